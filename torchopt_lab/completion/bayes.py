@@ -1,0 +1,260 @@
+"""Variational Bayes for matrix completion: Gaussian posteriors on every row and column, and no ridge to choose.
+
+    a_ij = mean + u_i . v_j + b_i + c_j + noise
+
+Each side's vectors, (u_i, b_i) and (v_j, c_j), have a Gaussian prior that is learned too. Every update maximises the
+evidence bound in one group of unknowns, so the bound never falls on full sweeps.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.completion import kernel
+from torchopt_lab.completion.model import ColumnModel, design_covariance, offset_covariance
+from torchopt_lab.completion.prior import Prior, PriorFamily
+from torchopt_lab.completion.problem import Fit, Problem
+from torchopt_lab.core.linalg import invert_positive_, pack, unpack
+from torchopt_lab.core.loop import Budget, Measure
+
+_WARM_UP_SWEEPS = 3
+_WARM_UP_NOISE = 0.02  # Low, because weak factors that start under the noise never recover.
+_SAMPLE_TOL = 0.005
+
+
+@dataclass(frozen=True)
+class BayesState:
+    """The rows' posteriors are not kept: each sweep finds them from the columns'."""
+
+    columns: Tensor
+    covariance: Tensor
+    row_prior: Prior
+    col_prior: Prior
+    noise: Tensor
+    loss: Tensor
+    """Minus the evidence bound, per entry."""
+    error: Tensor
+    sweeps: int
+    sweeps_at_floor: int
+    sampled: bool
+
+
+class _Posterior(NamedTuple):
+    means: Tensor
+    covariance: Tensor
+    log_det_precision: Tensor
+
+
+class _RowSums(NamedTuple):
+    """What one pass over the rows leaves for the columns, with z_i = (u_i, 1) and t_ij = a_ij - b_i."""
+
+    grams: Tensor
+    """The sums of E[z z']."""
+    rhs: Tensor
+    """The sums of E[z t]."""
+    squares: Tensor
+    """The sums of E[t^2]."""
+    means: Tensor
+    covariance: Tensor
+    log_det_precision: Tensor
+
+
+def _posterior(grams: Tensor, rhs: Tensor, precision: Tensor) -> _Posterior:
+    parts = []
+    height = kernel.block_height(len(precision))
+    for block_grams, block_rhs in zip(grams.split(height), rhs.split(height), strict=True):
+        inverse = kernel.systems(block_grams, precision)
+        log_det = invert_positive_(inverse)
+        parts.append((pack(inverse), inverse.mul_(block_rhs.T.contiguous()).sum(1).T, log_det))
+    covariance, means, log_dets = zip(*parts, strict=True)
+    return _Posterior(torch.cat(means), torch.cat(covariance, 1), torch.cat(log_dets))
+
+
+def _moments(means: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For vectors (v, c) and z = (v, 1): E[z], the packed E[z z'], and E[z c]."""
+    width = means.shape[1]
+    design = kernel.with_ones(means[:, :-1])
+    second = kernel.packed_products(design).add_(design_covariance(covariance, width))
+    return design, second, design * means[:, -1:] + offset_covariance(covariance, width).T
+
+
+class _Stage:
+    """The sweeps on one set of rows: the sample, or all."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, pattern = problem, problem.pattern
+        self.row_family = PriorFamily(pattern.row_counts, problem.row_features, problem.values, problem.reduce)
+        self.col_family = PriorFamily(problem.col_counts, problem.features, problem.values)
+        self.squares = pattern.col_sums(problem.values.new_ones(pattern.n_rows, 1), problem.values.square())[:, 0]
+
+    def sweep_rows(self, state: BayesState) -> _RowSums:
+        problem, width = self.problem, state.columns.shape[1]
+        precision, weights = state.row_prior.precision.to(state.noise.dtype), 1 / state.noise[:, None]
+        design, second, with_offset = _moments(state.columns, state.covariance)
+        table, design, with_offset = kernel.as_table(second * weights.T), design * weights, with_offset * weights
+        pull = self.row_family.means(state.row_prior) @ precision
+        means, totals = [], None
+        for rows, entries, stripe in problem.pattern.stripes:
+            values = problem.values[entries]
+            rhs = pull[rows] + stripe.row_sums(design, values) - stripe.row_sums(with_offset)
+            own = _posterior(stripe.row_sums(table), rhs, precision)
+            own_design, own_second, with_bias = _moments(own.means, own.covariance)
+            bias = own.means[:, -1:]
+            weighted = stripe.col_sums(torch.cat([own_design, bias], 1), values)
+            plain = stripe.col_sums(torch.cat([with_bias, bias.square() + own.covariance[-1:].T], 1))
+            used = (stripe.row_counts > 0).to(values.dtype)
+            sums = (
+                stripe.col_sums(kernel.as_table(own_second)),
+                weighted[:, :width] - plain[:, :width],
+                plain[:, width] - 2 * weighted[:, width],
+                (own.covariance @ used).double(),
+                (own.log_det_precision * used).sum(dtype=torch.float64),
+            )
+            totals = sums if totals is None else [total.add_(part) for total, part in zip(totals, sums, strict=True)]
+            means.append(own.means)
+        assert totals is not None
+        totals[2].add_(self.squares)
+        grams, rhs, squares, covariance, log_det = map(problem.reduce, totals)
+        return _RowSums(grams, rhs, squares, torch.cat(means), unpack(covariance, width), log_det)
+
+
+class VariationalBayes:
+    """`noise_per_column` gives each column its own noise level, which suits tables; ratings share one."""
+
+    def __init__(self, problem: Problem, noise_per_column: bool) -> None:
+        self.center, self.scale = problem.mean_and_spread
+        self.noise_per_column = noise_per_column
+        problem = problem.normalised(self.center, self.scale)
+        self.full, sample = _Stage(problem), problem.sample()
+        self.first = self.full if sample is None else _Stage(sample)
+
+    def start(self) -> BayesState:
+        problem, values = self.first.problem, self.first.problem.values
+        rank, width, n_cols = problem.rank, problem.rank + 1, problem.pattern.n_cols
+        pattern = problem.pattern
+        sums = problem.reduce(pattern.col_sums(values.new_ones(pattern.n_rows, 1), values))
+        offsets = sums / (problem.col_counts[:, None] + 1)
+        factors = problem.warm_start
+        if factors is None:
+            factors = problem.leading_directions(values - offsets[:, 0].index_select(0, pattern.cols))
+        size = (factors.square().sum() / problem.totals.used_cols).sqrt()
+        factors = factors / size.clamp(min=torch.finfo(values.dtype).tiny)
+        variances = torch.ones(width, dtype=torch.float64, device=values.device)
+        row_prior = self.first.row_family.initial(variances)
+        col_prior = self.first.col_family.initial(torch.cat([variances[:rank] / rank, variances[rank:]]))
+        covariance = values.new_zeros(width * (width + 1) // 2, n_cols)
+        noise, unknown = values.new_full((n_cols,), _WARM_UP_NOISE), variances[0] * math.inf
+        columns, sampled = torch.cat([factors, offsets], 1), self.first is not self.full
+        return BayesState(columns, covariance, row_prior, col_prior, noise, unknown, unknown, 0, 0, sampled)
+
+    def step(self, state: BayesState, budget: Budget) -> BayesState:
+        stage = self.first if state.sampled else self.full
+        problem, dtype, width = stage.problem, state.noise.dtype, state.columns.shape[1]
+        rows = stage.sweep_rows(state)
+
+        precision, weights = state.col_prior.precision.to(dtype), 1 / state.noise[:, None]
+        rhs = rows.rhs * weights + stage.col_family.means(state.col_prior) @ precision
+        own = _posterior(rows.grams * weights, rhs, precision)
+        used = (problem.col_counts > 0).to(dtype)
+        col_covariance = unpack((own.covariance @ used).double(), width)
+
+        row_prior, col_prior, noise = state.row_prior, state.col_prior, state.noise
+        squared_error = self._squared_error(rows, own)
+        # The squared error is a difference of sums, so it cannot be resolved below their rounding.
+        floor = max(budget.tol**2, 16 * torch.finfo(dtype).eps)
+        if state.sweeps >= _WARM_UP_SWEEPS:
+            row_prior = stage.row_family.refit(row_prior, rows.means, rows.covariance)
+            col_prior = stage.col_family.refit(col_prior, own.means, col_covariance)
+            noise = self._noise(squared_error, problem).clamp(min=floor).to(dtype)
+
+        misfit = (squared_error / noise + problem.col_counts * (2 * math.pi * noise).log()).sum() / 2
+        col_log_det = (own.log_det_precision * used).sum(dtype=torch.float64)
+        loss = (
+            misfit
+            + stage.row_family.divergence(row_prior, rows.means, rows.covariance, rows.log_det_precision)
+            + stage.col_family.divergence(col_prior, own.means, col_covariance, col_log_det)
+        ) / problem.totals.entries
+        at_floor = state.sweeps_at_floor + 1 if (noise * used).max() <= floor * 1.001 else 0
+        error = (state.loss - loss).abs() * (at_floor < 2)
+        unfinished, sweeps = torch.full_like(loss, math.inf), state.sweeps + 1
+        new = BayesState(
+            own.means, own.covariance, row_prior, col_prior, noise, loss, unfinished, sweeps, at_floor, state.sampled
+        )
+        if state.sweeps <= _WARM_UP_SWEEPS:
+            return new
+        new = _aligned(new, problem.reduce(rows.means.T @ rows.means) + rows.covariance, col_covariance, problem)
+        if not state.sampled:
+            return replace(new, error=error)
+        return self._leave_sample(new) if error <= _SAMPLE_TOL else new
+
+    def measure(self, state: BayesState) -> Measure:
+        return Measure(state.loss + math.log(self.scale), state.error)
+
+    def export(self, state: BayesState) -> Fit:
+        if state.sampled:
+            state = self._leave_sample(state)
+        problem, dtype = self.full.problem, state.noise.dtype
+        # A column that nobody observed is exactly what the prior says, which has moved since its last update.
+        used = problem.col_counts > 0
+        columns = torch.where(used[:, None], state.columns, self.full.col_family.means(state.col_prior))
+        prior_covariance = pack(torch.linalg.inv_ex(state.col_prior.precision).inverse[..., None]).to(dtype)
+        model = ColumnModel(
+            columns,
+            True,
+            columns.new_tensor(self.center),
+            columns.new_tensor(self.scale),
+            state.row_prior.precision.to(dtype) * state.noise.mean(),
+            columns.new_zeros(columns.shape[1]),
+            torch.where(used, state.covariance, prior_covariance),
+            state.noise,
+        )
+        feature_weights = None if problem.features is None else state.col_prior.weights[2:].to(dtype)
+        return Fit(model, feature_weights, state.row_prior.weights.to(dtype), self.full.row_family.count_range)
+
+    def _leave_sample(self, state: BayesState) -> BayesState:
+        # Column counts grow with the rows, which moves the intercept of their prior.
+        growth = math.log(self.full.problem.totals.entries / self.first.problem.totals.entries)
+        weights = state.col_prior.weights.clone()
+        weights[0] -= growth * weights[1]
+        return replace(state, col_prior=replace(state.col_prior, weights=weights), sampled=False)
+
+    def _noise(self, squared_error: Tensor, problem: Problem) -> Tensor:
+        shared = squared_error.sum() / problem.totals.entries
+        if not self.noise_per_column:
+            return shared.expand_as(squared_error)
+        return torch.where(problem.col_counts > 0, squared_error / problem.col_counts, shared)
+
+    @staticmethod
+    def _squared_error(rows: _RowSums, columns: _Posterior) -> Tensor:
+        """The expected squared residual of each column."""
+        width = columns.means.shape[1]
+        second = kernel.packed_products(columns.means).add_(columns.covariance)
+        both_halves = pack(2 - torch.eye(width, dtype=second.dtype, device=second.device)[..., None])
+        quadratic = both_halves[:, 0] @ second.mul_(kernel.batch_last(rows.grams)[: len(second)])
+        return rows.squares.double() - 2 * (rows.rhs * columns.means).sum(1) + quadratic
+
+
+def _aligned(state: BayesState, row_moment: Tensor, col_covariance: Tensor, problem: Problem) -> BayesState:
+    """The same model in the basis where row factors are white and column factors orthogonal.
+
+    The bound does not change. Factors that shrink away then lie along axes, where float32 can follow them.
+    """
+    rank, dtype = problem.rank, state.columns.dtype
+    used = state.columns * (problem.col_counts > 0)[:, None]
+    col_moment = (used.T @ used + col_covariance)[:rank, :rank]
+    root = torch.linalg.cholesky_ex(row_moment[:rank, :rank] / problem.totals.used_rows).L
+    for_columns = torch.eye(rank + 1, dtype=root.dtype, device=root.device)
+    for_columns[:rank, :rank] = root @ torch.linalg.eigh(root.T @ col_moment @ root).eigenvectors.flip(1)
+    for_rows = torch.linalg.inv_ex(for_columns).inverse.T
+    narrow = for_columns.to(dtype)
+    half_turned = (narrow.T @ unpack(state.covariance, rank + 1).flatten(1)).view(rank + 1, rank + 1, -1)
+    return replace(
+        state,
+        columns=state.columns @ narrow,
+        covariance=pack(narrow.T @ half_turned),
+        row_prior=state.row_prior.transformed(for_rows, for_columns),
+        col_prior=state.col_prior.transformed(for_columns, for_rows),
+    )

@@ -1,0 +1,69 @@
+"""Completing given rows under a column model."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.completion.model import ColumnModel
+from torchopt_lab.completion.observed import Observed, pattern_of
+from torchopt_lab.completion.pattern import Pattern
+from torchopt_lab.completion.regression import row_inputs
+from torchopt_lab.core import checks
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.precision import full_precision
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The work is done in the model's precision, and predictions come back in that of the values."""
+
+    model: ColumnModel
+    observed: Observed
+    row_prior: Tensor | None = None
+    count_range: Tensor | None = None
+    row_features: Tensor | None = None
+
+    def vectors(self) -> Tensor:
+        with full_precision(self.observed.values.device):
+            return self.model.rows(*self._problem())
+
+    def objective(self) -> Tensor:
+        with full_precision(self.observed.values.device):
+            return self.model.objective(*self._problem())
+
+    def dense(self) -> Tensor:
+        with full_precision(self.observed.values.device):
+            return self.model.dense(self.vectors()).to(self.observed.values.dtype)
+
+    def entries(self, rows: Tensor, cols: Tensor) -> Tensor:
+        asked, rows, cols = self._asked(rows, cols)
+        with full_precision(rows.device):
+            entries = self.model.entries(asked.vectors(), rows.flatten(), cols.flatten())
+        return entries.view(rows.shape).to(self.observed.values.dtype)
+
+    def deviations(self, rows: Tensor, cols: Tensor) -> Tensor:
+        asked, rows, cols = self._asked(rows, cols)
+        deviations = self.model.deviations(pattern_of(asked.observed), asked.vectors(), rows.flatten(), cols.flatten())
+        return deviations.view(rows.shape).to(self.observed.values.dtype)
+
+    def _problem(self) -> tuple[Pattern, Tensor, Tensor | None]:
+        pattern, prior_mean = pattern_of(self.observed), None
+        if self.row_prior is not None and self.count_range is not None:
+            prior_mean = row_inputs(pattern.row_counts, self.count_range, self.row_features) @ self.row_prior
+        return pattern, self.observed.values.to(self.model.columns.dtype), prior_mean
+
+    def _asked(self, rows: Tensor, cols: Tensor) -> tuple["Rows", Tensor, Tensor]:
+        """The rows worth solving for, and the checked indices into them."""
+        (n_rows, n_cols), device = self.observed.shape, self.observed.values.device
+        rows = checks.index_tensor("rows", rows, n_rows).to(device)
+        cols = checks.index_tensor("cols", cols, n_cols).to(device)
+        try:
+            rows, cols = torch.broadcast_tensors(rows, cols)
+        except RuntimeError:
+            raise InputError(f"rows {tuple(rows.shape)} and cols {tuple(cols.shape)} do not have one shape.") from None
+        if 2 * rows.numel() > n_rows:
+            return self, rows, cols
+        needed, rows = rows.unique(return_inverse=True)
+        row_features = None if self.row_features is None else self.row_features[needed]
+        return replace(self, observed=self.observed.take_rows(needed), row_features=row_features), rows, cols

@@ -1,0 +1,26 @@
+"""What every custom backward rule shares."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.precision import full_precision
+
+
+def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks the `backward` of an autograd Function: it runs in full precision and refuses second derivatives.
+
+    `once_differentiable` is not enough, since `autograd.functional.hessian` then silently reports zeros.
+    """
+
+    @wraps(rule)
+    def guarded(ctx: Any, *gradients: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("torchopt-lab layers have no second derivatives; do not pass create_graph=True.")
+        with full_precision(gradients[0].device):
+            return rule(ctx, *gradients)
+
+    return guarded

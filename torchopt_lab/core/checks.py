@@ -1,0 +1,119 @@
+"""Input checks. Each names the argument and what was found, and none modifies its input."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.errors import InputError
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A tensor as it is, or an array or nested list as a tensor on `device` (the CPU by default)."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        # torch refuses negative strides and warns about read-only memory.
+        if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+            array = array.copy()
+        tensor = torch.from_numpy(array)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.") from error
+    if tensor.is_floating_point() and isinstance(value, list | tuple):
+        tensor = tensor.to(torch.get_default_dtype())
+    return tensor if device is None else tensor.to(device)
+
+
+def real_tensor(
+    name: str, value: Any, *, ndim: int | None = None, finite: bool = True, device: torch.device | None = None
+) -> Tensor:
+    """A dense floating-point tensor; integers and booleans take the default dtype."""
+    tensor = as_tensor(name, value, device)
+    if tensor.is_complex() or tensor.layout != torch.strided:
+        raise InputError(f"{name} must be a dense real tensor, not {tensor.layout} {tensor.dtype}.")
+    if ndim is not None and tensor.ndim != ndim:
+        raise InputError(f"{name} must have {ndim} dimension(s), but its shape is {tuple(tensor.shape)}.")
+    if not tensor.is_floating_point():
+        return tensor.to(torch.get_default_dtype())
+    if finite:
+        check_finite(name, tensor)
+    return tensor
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    # The extremes carry any NaN or infinity, and finding them allocates nothing.
+    if tensor.numel() == 0 or torch.stack(tensor.detach().aminmax()).isfinite().all():
+        return
+    place = (~tensor.isfinite()).nonzero()[0].tolist()
+    where = f"{name}{place}" if place else name
+    raise InputError(f"{where} is {tensor[tuple(place)].item()}; {name} must be finite. Remove or replace it.")
+
+
+def index_tensor(name: str, value: Any, size: int, device: torch.device | None = None) -> Tensor:
+    """An int32 or int64 tensor whose entries all lie in [0, size)."""
+    tensor = as_tensor(name, value, device)
+    if tensor.numel() == 0:
+        return tensor.long()
+    if tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool:
+        raise InputError(f"{name} must hold integer indices, not {tensor.dtype}.")
+    if tensor.dtype != torch.int32:
+        tensor = tensor.long()
+    low, high = torch.stack(tensor.aminmax()).tolist()
+    if low < 0 or high >= size:
+        raise InputError(f"{name} holds the index {low if low < 0 else high}, outside 0 to {size - 1}.")
+    return tensor
+
+
+def whole_number(name: str, value: Any, minimum: int, maximum: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{name} must be at most {maximum:,}, not {int(value):,}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, allow_zero: bool = False, allow_infinity: bool = False) -> float:
+    """A positive number as a plain float."""
+    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    if not (number > 0 or (allow_zero and number == 0)) or (math.isinf(number) and not allow_infinity):
+        kind = "zero or a positive number" if allow_zero else "a positive number"
+        raise InputError(f"{name} must be {kind}, not {value!r}.")
+    return number
+
+
+def penalty(name: str, value: Any, *, allow_zero: bool = True) -> float | Tensor:
+    """A penalty weight: a plain float, or a scalar tensor left as it is so that it can be learned."""
+    if not isinstance(value, Tensor):
+        return real_number(name, value, allow_zero=allow_zero)
+    if value.ndim != 0:
+        raise InputError(f"{name} must be a number or a scalar tensor, but its shape is {tuple(value.shape)}.")
+    real_number(name, value.item(), allow_zero=allow_zero)
+    return value
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def check_memory(what: str, size: int, remedy: str) -> None:
+    """Refuses a job that needs more bytes than the machine has, before it is killed for trying."""
+    if not hasattr(os, "sysconf"):
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if size > memory:
+        raise InputError(f"{what} needs about {size / 1e9:,.0f} GB, but this machine has {memory / 1e9:.0f}. {remedy}")
+
+
+def same_device(**tensors: Tensor | None) -> None:
+    devices = {name: tensor.device for name, tensor in tensors.items() if tensor is not None}
+    if len(set(devices.values())) > 1:
+        found = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise InputError(f"{found}. Move them to one device with .to().")

@@ -1,0 +1,140 @@
+"""The one loop that drives every iterative solver: tolerance, limits, history, progress and Ctrl-C."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.core.result import Record
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When to stop. None means no limit."""
+
+    tol: float
+    max_iter: int | None = None
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        # Plain Python numbers, because a NumPy scalar in a saved model would not load.
+        object.__setattr__(self, "tol", checks.real_number("tol", self.tol, allow_zero=True))
+        if self.max_iter is not None:
+            object.__setattr__(self, "max_iter", checks.whole_number("max_iter", self.max_iter, 1))
+        if self.time_limit is not None:
+            seconds = checks.real_number("time_limit", self.time_limit, allow_zero=True, allow_infinity=True)
+            object.__setattr__(self, "time_limit", seconds)
+
+
+class Budget:
+    """The limits of one solve and its clock. Make it before any set-up, so that one deadline covers everything."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.interrupted = False
+        self._started = time.perf_counter()
+
+    @property
+    def tol(self) -> float:
+        return self.limits.tol
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left: none after Ctrl-C, infinite without a time limit. A long step should watch this."""
+        if self.interrupted:
+            return 0.0
+        return math.inf if self.limits.time_limit is None else max(self.limits.time_limit - self.seconds, 0.0)
+
+
+class Measure(NamedTuple):
+    """How far a state has come, in the batch's shape. An item is finished once `error <= tol`."""
+
+    objective: Tensor
+    error: Tensor
+    bound: Tensor | None = None
+
+
+class Solver(Protocol[State]):
+    """An algorithm bound to its data. All that changes lives in the state, as tensors and plain values."""
+
+    def start(self) -> State: ...
+
+    def step(self, state: State, budget: Budget) -> State: ...
+
+    def measure(self, state: State) -> Measure: ...
+
+
+@dataclass(frozen=True)
+class Run(Generic[State]):
+    state: State
+    finished: Tensor
+    history: tuple[Record, ...]
+
+
+Watcher = Callable[[Record], None]
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watch(watcher: Watcher | None) -> Iterator[None]:
+    """Shows `watcher` each iteration of the solves made inside the block."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def run(solver: Solver[State], budget: Budget, state: State | None = None, reduce: Reduce = one_process) -> Run[State]:
+    """Steps until every item is finished or a limit is met. At least one step is taken, so an answer exists."""
+    history: list[Record] = []
+    watcher = _watcher.get()
+    # A solve nested in a step is not progress of this one.
+    with deferred_interrupt(budget), watch(None):
+        state = solver.start() if state is None else state
+        while True:
+            state = solver.step(state, budget)
+            objective, error, bound = solver.measure(state)
+            history.append(Record(len(history) + 1, budget.seconds, objective, bound, error))
+            if watcher is not None:
+                watcher(history[-1])
+            # Clocks and signals differ between processes, so any one of them stops all.
+            late = reduce(torch.full((), float(budget.remaining == 0), device=error.device)) > 0
+            # An item whose error is NaN has broken down, and is not waited for.
+            if len(history) == budget.limits.max_iter or (late | ~(error > budget.tol).any()):
+                return Run(state, error <= budget.tol, tuple(history))
+
+
+@contextmanager
+def deferred_interrupt(budget: Budget) -> Iterator[None]:
+    """The first Ctrl-C spends the budget, so the step ends with a whole state. The second raises as usual."""
+    main_thread = threading.current_thread() is threading.main_thread()
+    if not main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def spend_budget(*_: object) -> None:
+        budget.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, spend_budget)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,24 @@
+"""Random numbers that follow from a seed alone: the same on every device, and after a resume."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def stream(seed: int, *position: int) -> np.random.Generator:
+    """The generator for one place in a run, such as an iteration. A checkpoint therefore needs no random state."""
+    return np.random.default_rng([seed, *position])
+
+
+def normal(generator: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    return torch.from_numpy(generator.standard_normal(shape)).to(like)
+
+
+def uniform(generator: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    return torch.from_numpy(generator.random(shape)).to(like)
+
+
+def subset(generator: np.random.Generator, population: int, size: int, device: torch.device) -> Tensor:
+    """Distinct indices below `population` in increasing order: `size` of them, or all if there are fewer."""
+    chosen = generator.choice(population, min(size, population), replace=False, shuffle=False)
+    return torch.from_numpy(np.sort(chosen)).to(device)

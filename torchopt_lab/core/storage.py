@@ -1,0 +1,102 @@
+"""Saved models: one file of tensors and plain values, with a format version."""
+
+import io
+import os
+import zipfile
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchopt_lab.core.atomic import replacing
+from torchopt_lab.core.errors import InputError
+
+FORMAT = "torchopt-lab"
+VERSION = 1
+
+
+class StoredModel(nn.Module):
+    """A model that `save` can store. `metadata` is stored with it: ids, encodings, or the user's own plain values."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.metadata: dict[str, Any] = {}
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments for a model that accepts this one's `state_dict`."""
+        raise NotImplementedError
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Stores a torchopt-lab model. An existing file is replaced only once the new one is complete."""
+    kind = type(model).__name__
+    if not isinstance(model, StoredModel) or _model_class(kind) is not type(model):
+        raise InputError(f"save stores torchopt-lab's own models, not a {kind}. Use torch.save on its state_dict().")
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "arguments": _plain(model.arguments(), "arguments"),
+        "state": _plain(dict(model.state_dict()), "state"),
+        "metadata": _plain(model.metadata, "metadata"),
+    }
+    # Through memory, because torch reports a full disk as an obscure RuntimeError.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with replacing(path) as file:
+        file.write(buffer.getbuffer())
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Reads a model written by `save`, on the CPU. No code in the file is ever run."""
+    content = _read(path)
+    model_class = _model_class(content.get("kind"))
+    if content["version"] > VERSION or model_class is None:
+        raise InputError(f"{path} was saved by a newer torchopt-lab. Upgrade to read it.")
+    try:
+        model = model_class(**content["arguments"])
+        model.load_state_dict(content["state"], assign=True)
+        model.metadata = content["metadata"]
+    except (KeyError, TypeError, RuntimeError, InputError) as error:
+        raise InputError(f"{path} is damaged: its parts do not make a {content['kind']}. Save it again.") from error
+    return model
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    unusable = f"{path} is not a torchopt-lab model, or is damaged. Give a file written by save() or --save."
+    try:
+        file = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path of the model.") from error
+    with file:
+        try:
+            # torch.load does not verify the archive's checksums.
+            intact = zipfile.ZipFile(file).testzip() is None
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True) if intact else None
+        except Exception as error:  # A damaged archive can raise almost anything.
+            raise InputError(unusable) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT or not isinstance(content.get("version"), int):
+        raise InputError(unusable)
+    return content
+
+
+def _model_class(kind: object) -> type[StoredModel] | None:
+    # Looked up by name when needed, since the modules import this file.
+    found = getattr(import_module("torchopt_lab.modules"), str(kind), None)
+    return found if isinstance(found, type) and issubclass(found, StoredModel) else None
+
+
+def _plain(value: Any, where: str) -> Any:
+    """A copy that `weights_only=True` will load; anything else is refused now, not when it is too late."""
+    if isinstance(value, Tensor):
+        tensor = value.detach().cpu()
+        return nn.Parameter(tensor, value.requires_grad) if isinstance(value, nn.Parameter) else tensor
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(_plain(item, where) for item in value)
+    if isinstance(value, dict):
+        return {_plain(key, where): _plain(item, f"{where}[{key!r}]") for key, item in value.items()}
+    raise InputError(f"{where} holds a {type(value).__name__}. Only tensors, numbers, text, lists and dicts are saved.")

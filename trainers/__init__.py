@@ -1,0 +1,1 @@
+"""Lightning drivers for the solvers. This is the only package that may import Lightning."""
