@@ -22,3 +22,10 @@ def subset(generator: np.random.Generator, population: int, size: int, device: t
     """Distinct indices below `population` in increasing order: `size` of them, or all if there are fewer."""
     chosen = generator.choice(population, min(size, population), replace=False, shuffle=False)
     return torch.from_numpy(np.sort(chosen)).to(device)
+
+
+def held_out(count: int, share: float, seed: int) -> np.ndarray:
+    """A mask of `share` of `count` items, which always leaves one."""
+    mask = np.zeros(count, dtype=bool)
+    mask[stream(seed, 2**32 - 2).choice(count, min(round(share * count), count - 1), replace=False)] = True
+    return mask

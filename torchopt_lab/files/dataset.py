@@ -1,0 +1,57 @@
+"""A ratings file and its feature files, joined by id and ready for a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.completion.observed import Observed
+from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features, read_ratings
+from torchopt_lab.files.table import Table
+
+
+@dataclass(frozen=True)
+class RatingsDataset:
+    names: list[str]
+    """What the file calls its rows, its columns and its values."""
+    row_ids: Ids
+    col_ids: Ids
+    ratings: Ratings
+    row_features: Described | None = None
+    features: Described | None = None
+
+    @classmethod
+    def read(
+        cls,
+        table: Table,
+        features: Table | None = None,
+        row_features: Table | None = None,
+        roles: Sequence[str | None] = (),
+    ) -> "RatingsDataset":
+        columns, row_ids, col_ids = find_roles(table, roles), Ids(), Ids()
+        names = [table.names[column] for column in columns] if table.has_header else ["row", "column", "value"]
+        ratings = merge_repeats(read_ratings(table, columns, row_ids, col_ids), table)
+        of_rows = None if row_features is None else read_features(row_features, row_ids, names[0])
+        of_cols = None if features is None else read_features(features, col_ids, names[1])
+        return cls(names, row_ids, col_ids, ratings, of_rows, of_cols)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """float32, which is faster, unless the values are extreme or differ only in their last digits."""
+        low, high = self.ratings.values.min(), self.ratings.values.max()
+        size = max(-low, high)
+        return torch.float32 if 1e-9 < size < 1e9 and high - low > 0.01 * size else torch.float64
+
+
+def merge_repeats(ratings: Ratings, table: Table) -> Ratings:
+    merged = ratings.merged()
+    if len(merged) < len(ratings):
+        table.notes.append(f"{table.path}: {len(ratings) - len(merged):,} line(s) repeat a pair, and were averaged.")
+    return merged
+
+
+def observed_from(ratings: Ratings, shape: tuple[int, int], like: Tensor) -> Observed:
+    values = torch.from_numpy(np.array(ratings.values)).to(like)
+    return Observed.from_coo(ratings.rows, ratings.cols, values, shape)

@@ -1,0 +1,104 @@
+"""The one reader: from a path to a `Table`, whatever the format and layout."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files import binary, delimited, layout, numbers, text
+from torchopt_lab.files.grid import Grid, ReadOptions, trimmed
+from torchopt_lab.files.table import Table, clean_label
+
+_TOTALS = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
+
+
+def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
+    options = options or ReadOptions()
+    return _as_table(_read_grid(path, options), path, options)
+
+
+def table_from_frame(frame: Any, name: str) -> Table:
+    """A pandas frame, read as a Parquet file of it would be."""
+    return _as_table(binary.from_arrow(pa.Table.from_pandas(frame, preserve_index=False)), name, ReadOptions())
+
+
+def _as_table(grid: Grid, path: str | Path, options: ReadOptions) -> Table:
+    filled = [pc.not_equal(trimmed(column), "").to_numpy(zero_copy_only=False) for column in grid.columns]
+    rows = np.flatnonzero(np.any(filled, axis=0)) if filled else np.empty(0, dtype=np.int64)
+    if not len(rows):
+        raise InputError(f"{path} is empty. Export it again.")
+    notes, names = list(grid.notes), grid.names
+    if blank := int(rows[-1] - rows[0] + 1 - len(rows)):
+        notes.append(f"{path}: skipped {blank:,} empty row(s).")
+    if names is None:
+        names, rows = _take_header(grid, rows, path, options.header, notes)
+    if len(rows) > 1 and _is_totals(grid, rows):
+        notes.append(f"{path}: left out the totals on line {grid.lines[rows[-1]]}.")
+        rows = rows[:-1]
+    if not len(rows):
+        raise InputError(f"{path} has a header but no data below it. If that line is data, pass --no-header.")
+    width = len(names) if names else int(np.bincount(grid.widths[rows]).argmax())
+    for index in range(width, len(filled)):
+        if (extra := filled[index][rows]).any():
+            raise InputError(
+                f"{path}, line {grid.lines[rows[extra.argmax()]]} has more than the table's {width} fields. Put quotes "
+                "around cells that hold the separator, or name the right one with --separator."
+            )
+    columns = [index for index in range(width) if (names and names[index]) or filled[index][rows].any()]
+    if short := int((grid.widths[rows] <= columns[-1]).sum()):
+        notes.append(f"{path}: {short:,} row(s) end early; their last cells count as missing.")
+    labels = [(names[index] if names else "") or str(place + 1) for place, index in enumerate(columns)]
+    return Table(str(path), grid, labels, bool(names), rows, columns, options, notes)
+
+
+def _read_grid(path: str | Path, options: ReadOptions) -> Grid:
+    content = text.read_bytes(path)
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content):
+        return binary.read_parquet(content, path)
+    if content.startswith(b"PK\x03\x04"):
+        return binary.read_workbook(content, path, options.sheet)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV, without a password.")
+    decoded, encoding = text.decode(content, path, options.encoding)
+    grid = delimited.split(decoded, path, options.separator, encoding)
+    if encoding == "cp1252" and not options.encoding:
+        grid.notes.append(f"{path}: not UTF-8, so read as Western European (cp1252); --encoding names another.")
+    return grid
+
+
+def _cells(grid: Grid, rows: np.ndarray) -> list[list[str]]:
+    indices = pa.array(rows)
+    return [list(row) for row in zip(*(trimmed(column.take(indices)).to_pylist() for column in grid.columns), strict=True)]
+
+
+def _take_header(
+    grid: Grid, rows: np.ndarray, path: str | Path, header: bool | None, notes: list[str]
+) -> tuple[list[str] | None, np.ndarray]:
+    top = rows[: layout.HEAD_ROWS if len(grid.columns) < 200 else 12]
+    gaps = np.diff(top, prepend=top[0]) > 1
+    head = [layout.Row(*row) for row in zip(_cells(grid, top), grid.widths[top].tolist(), gaps.tolist(), strict=True)]
+    start = layout.find_start(head, header)
+    if start.header is None:
+        raise InputError(
+            f"{path}, line {grid.lines[top[start.row]]} ({', '.join(head[start.row].cells[:6])}) could be column names "
+            "or data, with text where a number belongs. Correct it, or settle it with --header or --no-header."
+        )
+    if start.row:
+        notes.append(f"{path}: skipped {start.row} line(s) above the table.")
+    if not start.header:
+        return None, rows[start.row :]
+    cells = head[start.row].cells[: head[start.row].width]
+    return [clean_label(cell) for cell in cells], rows[start.row + 1 :]
+
+
+def _is_totals(grid: Grid, rows: np.ndarray) -> bool:
+    """Whether the last row is a sum, labelled so in a column where no other row is."""
+    last = _cells(grid, rows[-1:])[0]
+    index = next(index for index, cell in enumerate(last) if cell)
+    if not _TOTALS.fullmatch(last[index]) or not all(map(numbers.is_number, filter(None, last[index + 1 :]))):
+        return False
+    return pc.sum(pc.equal(trimmed(grid.columns[index]), last[index])).as_py() == 1
