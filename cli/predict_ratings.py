@@ -61,7 +61,11 @@ def _with_ratings(job: Job, recommender: Recommender) -> Recommender:
     new, old = merge_repeats(read_ratings(table, roles, row_ids, col_ids), table), recommender.ratings
     usable = new.cols < len(recommender.col_ids)
     if not usable.all():
-        table.notes.append(f"{table.path}: left out {np.count_nonzero(~usable):,} rating(s) of an unseen {recommender.names[1]}.")
+        table.notes.append(
+            f"{table.path}: left out {np.count_nonzero(~usable):,} rating(s) of an unseen {recommender.names[1]}."
+        )
     new, old = new.take(usable), old.take(~np.isin(old.keys, new.keys))
-    joined = Ratings(*(np.concatenate([getattr(part, name) for part in (old, new)]) for name in ("rows", "cols", "values")))
+    joined = Ratings(
+        *(np.concatenate([getattr(part, name) for part in (old, new)]) for name in ("rows", "cols", "values"))
+    )
     return replace(recommender, row_ids=row_ids, ratings=joined.merged())

@@ -44,7 +44,10 @@ def read_test(job: Job, data: RatingsDataset) -> Ratings | None:
     table, row_ids, col_ids = job.read(job.args.test), data.row_ids.copy(), data.col_ids.copy()
     roles = find_roles(table, (job.args.row, job.args.column, job.args.value), data.names)
     test = read_ratings(table, roles, row_ids, col_ids)
-    rows, cols = np.where(test.rows < len(data.row_ids), test.rows, -1), np.where(test.cols < len(data.col_ids), test.cols, -1)
+    rows, cols = (
+        np.where(test.rows < len(data.row_ids), test.rows, -1),
+        np.where(test.cols < len(data.col_ids), test.cols, -1),
+    )
     if unseen := np.count_nonzero((rows < 0) | (cols < 0)):
         table.notes.append(f"{table.path}: {unseen:,} line(s) have an id that was never seen; they are scored too.")
     if repeated := np.count_nonzero(np.isin(test.keys, data.ratings.keys)):
@@ -54,7 +57,9 @@ def read_test(job: Job, data: RatingsDataset) -> Ratings | None:
 
 def describe(job: Job, data: RatingsDataset) -> None:
     rows, cols = (np.count_nonzero(np.bincount(ids)) for ids in (data.ratings.rows, data.ratings.cols))
-    job.report.say(f"{len(data.ratings):,} values of {data.names[2]}: {rows:,} {data.names[0]} x {cols:,} {data.names[1]}")
+    job.report.say(
+        f"{len(data.ratings):,} values of {data.names[2]}: {rows:,} {data.names[0]} x {cols:,} {data.names[1]}"
+    )
     job.report.record(entries=len(data.ratings), rows=int(rows), columns=int(cols))
     for name, described in zip(data.names, (data.row_features, data.features), strict=False):
         if described is not None:
@@ -132,4 +137,6 @@ def report_top(job: Job, recommender: Recommender, rows: Sequence[int], count: i
         job.report.say(f"Best unrated for {recommender.names[0]} {name}:" + ("" if items else " none is left"))
         if items:
             header = ["prediction", recommender.names[1], "title"][: 2 + bool(titles)]
-            job.report.table(header, ([item["prediction"], item["id"], item["title"] or ""][: len(header)] for item in items))
+            job.report.table(
+                header, ([item["prediction"], item["id"], item["title"] or ""][: len(header)] for item in items)
+            )

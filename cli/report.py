@@ -56,7 +56,11 @@ class Report:
         self.record(status=status.name.lower(), objective=result.objective, bound=result.bound, gap=result.gap)
         gap = "" if result.gap is None else f" (gap {float(result.gap):.2g})"
         stopped = "interrupted" if result.interrupted else "stopped at its limit"
-        words = {Status.OPTIMAL: f"proved optimal{gap}", Status.CONVERGED: f"converged{gap}", Status.LIMIT: stopped + gap}
+        words = {
+            Status.OPTIMAL: f"proved optimal{gap}",
+            Status.CONVERGED: f"converged{gap}",
+            Status.LIMIT: stopped + gap,
+        }
         return words.get(status, status.name.lower())
 
     def print(self, *, as_json: bool) -> None:

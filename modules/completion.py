@@ -8,16 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from torchopt_lab.completion.fitting import MAX_RANK, CompletionResult, Method
-from torchopt_lab.completion.model import Factors
+from torchopt_lab.completion.model import ColumnModel, Factors
 from torchopt_lab.completion.observed import MAX_SIZE, Observed, as_observed, pattern_of
 from torchopt_lab.completion.problem import Fit, Problem
 from torchopt_lab.completion.rows import Rows
-from torchopt_lab.completion.model import ColumnModel
 from torchopt_lab.completion.sphere import PUBLISHED_ANGLE, PUBLISHED_RIDGE
 from torchopt_lab.core import checks, randomness
+from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits, run
-from torchopt_lab.core.precision import full_precision, solving, working_dtype
+from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Status, status_where
 from torchopt_lab.core.storage import StoredModel
 from torchopt_lab.modules.base import hold
@@ -103,7 +103,9 @@ class MatrixCompletion(StoredModel):
     def _make_state(self) -> None:
         """An unfitted model is random columns under a plain ridge, ready for any torch optimiser."""
         given = [tensor for tensor in (self.features, self.row_features) if tensor is not None]
-        like = torch.empty(0, dtype=working_dtype(*given) if given else None, device=given[0].device if given else "cpu")
+        like = torch.empty(
+            0, dtype=working_dtype(*given) if given else None, device=given[0].device if given else "cpu"
+        )
         generator, bayes = randomness.stream(self.seed, 0, 4), self._method.name == "bayes"
         width = self.rank + self._method.biases
 
@@ -255,11 +257,10 @@ class MatrixCompletion(StoredModel):
         def cast(tensor: Any) -> Any:
             return None if tensor is None else tensor.to(dtype)
 
-        with full_precision(self.center.device):
-            columns = cast(self.columns)
-            if features is not None:
-                explained = cast(features) @ cast(self.feature_weights)
-                columns = explained if columns is None else columns + explained
+        columns = cast(self.columns)
+        if features is not None:
+            explained = product(cast(features), cast(self.feature_weights))
+            columns = explained if columns is None else columns + explained
         precision, scale = cast(self.precision), cast(self.scale)
         if self.ridge is not None:
             # `als` shares the values' scale between its two sides; the published methods keep |S| = 1.

@@ -20,7 +20,12 @@ _PLOTTED_POINTS = 5000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("ratings", type=options.InputFile, metavar="RATINGS", help="a row id, a column id and a value on each line")
-    add("--features", type=options.InputFile, metavar="FILE", help="a line about each column id, such as a film's genres")
+    add(
+        "--features",
+        type=options.InputFile,
+        metavar="FILE",
+        help="a line about each column id, such as a film's genres",
+    )
     add("--row-features", type=options.InputFile, metavar="FILE", help="a line about each row id")
     options.add_evaluation(parser)
     add("--rank", type=options.whole(1), default=10, metavar="R", help="the number of factors (default 10)")
@@ -45,9 +50,11 @@ def run(job: Job) -> None:
     biases = args.method in ("bayes", "als")
     fit = recommending.completion_fitter(job, data, rank=args.rank, method=args.method, ridge=args.ridge, biases=biases)
     show_top = bool(args.top or chosen)
-    scored = recommending.fit_and_score(job, data, fit, test, args.holdout, refit=show_top or bool(args.save or args.out))
-    result = scored.result
-    report.say(f"{args.method}, rank {args.rank}: {report.outcome(result)} after {result.iterations} sweeps, {result.seconds:.2g} s")
+    scored = recommending.fit_and_score(
+        job, data, fit, test, args.holdout, refit=show_top or bool(args.save or args.out)
+    )
+    result, outcome = scored.result, report.outcome(scored.result)
+    report.say(f"{args.method}, rank {args.rank}: {outcome} after {result.iterations} sweeps, {result.seconds:.2g} s")
     report.record(method=args.method, rank=args.rank)
     recommending.report_error(job, scored)
     count, everyone = args.top or _DEFAULT_TOP, range(len(data.row_ids))

@@ -37,7 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=options.TableFile, required=True, metavar="FILE", help="where to write the filled table")
     options.add_ignore(parser, "columns neither to fill nor to learn from")
     add("--rank", type=options.whole(1), metavar="R", help="the most factors to use (default: up to 20)")
-    add("--holdout", type=options.share, default=0.1, metavar="SHARE", help="cells to measure the error on (default 0.1)")
+    add(
+        "--holdout",
+        type=options.share,
+        default=0.1,
+        metavar="SHARE",
+        help="cells to measure the error on (default 0.1)",
+    )
     options.add_plot(parser, "each column's error beside that of its mean")
     options.add_reading(parser)
 
@@ -66,11 +72,15 @@ def run(job: Job) -> None:
         report.note(f"{guarded:,} cell(s) got a leading apostrophe, so that no spreadsheet runs them as formulas.")
 
     holes = (~known).sum(0).tolist()
-    report.say(f"Filled {sum(holes):,} cell(s) in {len(table):,} rows x {len(numeric):,} numeric columns; wrote {args.out}")
+    report.say(
+        f"Filled {sum(holes):,} cell(s) in {len(table):,} rows x {len(numeric):,} numeric columns; wrote {args.out}"
+    )
     report.say(f"The fit, on standardised columns, {report.outcome(result)} after {result.iterations} sweeps")
     errors = trial - matrix, Scaling.of(train).mean - matrix
     columns = [
-        _Column(table.names[column], holes[index], *(root_mean_square(error[held[:, index], index]) for error in errors))
+        _Column(
+            table.names[column], holes[index], *(root_mean_square(error[held[:, index], index]) for error in errors)
+        )
         for index, column in enumerate(numeric)
     ]
     rmse, baseline = (root_mean_square((error / spread)[held]) for error in errors)

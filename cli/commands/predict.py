@@ -8,13 +8,13 @@ from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
 
 # The task that a model was saved for, and the module whose `predict(job, model)` serves it.
-_PREDICTORS = {"ratings": "predict_ratings"}
+_PREDICTORS = {"ratings": "predict_ratings", "regression": "predict_numbers", "classification": "predict_classes"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=options.InputFile, metavar="MODEL", help="a file written by --save")
-    add("input", type=options.InputFile, metavar="PAIRS", help="a row id and a column id on each line")
+    add("input", type=options.InputFile, metavar="FILE", help="pairs of ids for a model of ratings, or else a table")
     add("--out", type=options.TableFile, required=True, metavar="FILE", help="where to write the predictions")
     add("--ratings", type=options.InputFile, metavar="FILE", help="newer ratings to take into account, with no refit")
     options.add_roles(parser)
@@ -25,7 +25,9 @@ def run(job: Job) -> None:
     model = load(job.args.model)
     task = model.metadata.get("task")
     if not isinstance(task, str):
-        raise InputError(f"{job.args.model} holds no ids or column names. Save it with a command's --save, or use it from Python.")
+        raise InputError(
+            f"{job.args.model} holds no ids or column names. Save it with a command's --save, or use it from Python."
+        )
     if task not in _PREDICTORS:
         raise InputError(f"{job.args.model} was saved by a newer torchopt-lab. Upgrade to use it.")
     job.report.record(status=model.metadata.get("status"))

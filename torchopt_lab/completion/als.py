@@ -200,7 +200,7 @@ class AlternatingLeastSquares:
 
     def step(self, state: AlsState, budget: Budget) -> AlsState:
         stage, sweeps = self.first if state.sampled else self.full, state.sweeps + 1
-        ridge = self._ridge_for(stage, state.residual, sweeps)
+        ridge = self._ridge_for(stage, self._unexplained(stage, state), sweeps)
         if state.sweeps:
             ridge = torch.minimum(ridge, state.ridge)
         rows, columns = stage.balance(state.rows, stage.improve_columns(state.rows, state.columns, ridge))
@@ -266,6 +266,12 @@ class AlternatingLeastSquares:
         ceiling = noise_norm * self.spread * _RIDGE_DECAY**sweeps if sweeps < _DECAYING_SWEEPS else 0.0
         return ridge.clamp(max=ceiling).clamp(min=self.ridge * math.sqrt(stage.share))
 
+    def _unexplained(self, stage: _Stage, state: AlsState) -> Tensor:
+        """The residual less what the ridge's own shrinkage causes, which would feed a ridge that never falls."""
+        overlap = state.ridge * state.row_penalty
+        fitted = stage.problem.totals.entries - state.residual - 2 * overlap
+        return (state.residual - overlap**2 / fitted.clamp(min=1e-12)).clamp(min=state.residual / 10)
+
     def _misfit(self, stage: _Stage, state: AlsState) -> Tensor:
         """The typical residual as a share of the values' spread; zero once it is only rounding."""
         misfit = (state.residual / stage.problem.totals.entries).sqrt() / self.spread
@@ -287,4 +293,6 @@ class AlternatingLeastSquares:
         row_penalty = stage.row_scatter(rows).trace()
         loss = residual + ridge * (row_penalty + columns.square().sum())
         unfinished = torch.full_like(loss, math.inf)
-        return AlsState(rows, columns, ridge, residual, row_penalty, loss, unfinished, stage is not self.full, exact_rows)
+        return AlsState(
+            rows, columns, ridge, residual, row_penalty, loss, unfinished, stage is not self.full, exact_rows
+        )

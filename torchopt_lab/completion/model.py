@@ -9,6 +9,7 @@ from torch import Tensor
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.gradients import RowFactors, SeparableObjective
 from torchopt_lab.completion.pattern import Pattern
+from torchopt_lab.core.autograd import product
 from torchopt_lab.core.linalg import invert_positive_, pack, triangle
 
 _PAIR_NUMBERS = 2**20
@@ -63,13 +64,13 @@ class ColumnModel:
     def objective(self, pattern: Pattern, values: Tensor, prior_mean: Tensor | None) -> Tensor:
         total = SeparableObjective.apply(*self._row_problem(pattern, values, prior_mean))
         if prior_mean is not None:
-            total = total + (prior_mean @ self.precision * prior_mean).sum()
+            total = total + (product(prior_mean, self.precision) * prior_mean).sum()
         if self.covariance is not None:
             total = total + (pattern.col_counts * self._weights * self.covariance[-1]).sum()
         return total / (max(pattern.n_rows, 1) * pattern.n_cols) * self.scale**2
 
     def dense(self, rows: Tensor) -> Tensor:
-        return torch.addmm(self.offsets, rows * self.scale, self.design.T)
+        return product(kernel.with_ones(rows * self.scale), torch.cat([self.design, self.offsets[:, None]], 1).T)
 
     def entries(self, rows: Tensor, row_index: Tensor, col_index: Tensor) -> Tensor:
         return self.offsets[col_index] + self.scale * _pair_dots(rows, self.design, row_index, col_index)
@@ -98,7 +99,9 @@ class ColumnModel:
             of_rows = torch.cat([pack(inverse) * self.noise.mean(), own]).T.contiguous()
             low, high = torch.searchsorted(row_index, row_index.new_tensor([span.start, span.stop])).tolist()
             asked = order[low:high]
-            variance[asked] += _pair_dots(of_rows, of_columns, row_index[low:high] - span.start, col_index[asked]).relu()
+            variance[asked] += _pair_dots(
+                of_rows, of_columns, row_index[low:high] - span.start, col_index[asked]
+            ).relu()
         return self.scale * variance.sqrt()
 
     @property
@@ -112,7 +115,7 @@ class ColumnModel:
         """The arguments of the autograd functions."""
         design = self.design
         targets = (values - self.offsets.index_select(0, pattern.cols)) / self.scale
-        shift = None if prior_mean is None else prior_mean @ self.precision
+        shift = None if prior_mean is None else product(prior_mean, self.precision)
         if self.covariance is None:
             return design, targets, self.precision, shift, pattern, None
         width, weights = len(self.precision), self._weights

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchopt_lab.completion.gradients import SeparableObjective
 from torchopt_lab.completion.observed import Observed, as_observed, pattern_of
 from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import full_precision, working_dtype
 
@@ -21,7 +22,7 @@ def separable_objective(
 
     >>> matrix = torch.tensor([[1.0, 2.0], [2.0, float("nan")]])
     >>> separable_objective(matrix, torch.ones(2, 1), ridge=1.0)
-    tensor(1.0000)
+    tensor(1.)
     """
     observed = as_observed(observed)
     factors = checks.real_tensor("factors", factors, ndim=2)
@@ -35,7 +36,7 @@ def separable_objective(
     checks.whole_number("the number of columns of factors", factors.shape[1], 1)
     dtype, device = working_dtype(observed.values, factors), factors.device
     with full_precision(device):
-        design = factors.to(dtype) if features is None else features.to(dtype) @ factors.to(dtype)
+        design = factors.to(dtype) if features is None else product(features.to(dtype), factors.to(dtype))
         precision = checks.penalty("ridge", ridge) * torch.eye(factors.shape[1], dtype=dtype, device=device)
         total = SeparableObjective.apply(design, observed.values.to(dtype), precision, None, pattern_of(observed), None)
     return total / (max(n_rows, 1) * n_cols)

@@ -85,7 +85,9 @@ class Observed:
             csr.sum_duplicates()
             entries = csr.tocoo(copy=False)
             return cls.from_coo(entries.row, entries.col, entries.data, entries.shape)
-        raise InputError("matrix must be a two-dimensional torch or SciPy sparse matrix. For a dense one, use from_dense.")
+        raise InputError(
+            "matrix must be a two-dimensional torch or SciPy sparse matrix. For a dense one, use from_dense."
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,7 +162,9 @@ def pattern_of(observed: Observed) -> Pattern:
 def _checked_shape(shape: Sequence[int]) -> tuple[int, int]:
     if not isinstance(shape, Sequence) or len(shape) != 2:
         raise InputError(f"shape must be a pair (rows, columns), not {shape!r}.")
-    return checks.whole_number("shape[0]", shape[0], 0, MAX_SIZE), checks.whole_number("shape[1]", shape[1], 1, MAX_SIZE)
+    return checks.whole_number("shape[0]", shape[0], 0, MAX_SIZE), checks.whole_number(
+        "shape[1]", shape[1], 1, MAX_SIZE
+    )
 
 
 def _strictly_sorted(rows: Tensor, cols: Tensor, n_cols: int) -> bool:

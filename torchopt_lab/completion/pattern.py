@@ -105,7 +105,9 @@ class Pattern:
         total = table.new_zeros(self.n_cols, table.shape[1])
         for rows, entries, stripe in self.stripes:
             transposed, order = stripe.transposed
-            total += transposed.row_sums(table[rows], None if weights is None else weights[entries].index_select(0, order))
+            total += transposed.row_sums(
+                table[rows], None if weights is None else weights[entries].index_select(0, order)
+            )
         return total
 
     def products(self, left: Tensor, right: Tensor, subtract_from: Tensor | None = None) -> Tensor:

@@ -73,7 +73,10 @@ class PriorFamily:
         scatter = covariance + unexplained + coordinates.T @ (left * coordinates) + count * offset.outer(offset)
         own_log_det = torch.linalg.slogdet(prior.precision).logabsdet
         return (
-            (scatter * prior.precision).sum() - count * (width + own_log_det) + log_det_precision - width * left.log().sum()
+            (scatter * prior.precision).sum()
+            - count * (width + own_log_det)
+            + log_det_precision
+            - width * left.log().sum()
         ) / 2
 
     def _project(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -70,7 +70,9 @@ class Problem:
 
     def normalised(self, center: float, scale: float) -> "Problem":
         values = (self.values - center).div_(scale) if center else self.values / scale
-        return replace(self, values=values, warm_start=None if self.warm_start is None else self.warm_start / scale**0.5)
+        return replace(
+            self, values=values, warm_start=None if self.warm_start is None else self.warm_start / scale**0.5
+        )
 
     def take_share(self, share: float, *position: int) -> "Problem":
         """A random share of the rows."""

@@ -10,6 +10,7 @@ from torchopt_lab.completion.observed import Observed, pattern_of
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.completion.regression import row_inputs
 from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import full_precision
 
@@ -50,7 +51,7 @@ class Rows:
     def _problem(self) -> tuple[Pattern, Tensor, Tensor | None]:
         pattern, prior_mean = pattern_of(self.observed), None
         if self.row_prior is not None and self.count_range is not None:
-            prior_mean = row_inputs(pattern.row_counts, self.count_range, self.row_features) @ self.row_prior
+            prior_mean = product(row_inputs(pattern.row_counts, self.count_range, self.row_features), self.row_prior)
         return pattern, self.observed.values.to(self.model.columns.dtype), prior_mean
 
     def _asked(self, rows: Tensor, cols: Tensor) -> tuple["Rows", Tensor, Tensor]:

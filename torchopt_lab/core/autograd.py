@@ -24,3 +24,24 @@ def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
             return rule(ctx, *gradients)
 
     return guarded
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
+        with full_precision(left.device):
+            return left @ right
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        left, right = ctx.saved_tensors
+        return (
+            product(incoming, right.mT) if ctx.needs_input_grad[0] else None,
+            product(left.mT, incoming) if ctx.needs_input_grad[1] else None,
+        )
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for matrices, in full precision even when `backward` is called under autocast."""
+    return _Product.apply(left, right)

@@ -46,6 +46,21 @@ def real_tensor(
     return tensor
 
 
+def sparse_matrix(name: str, value: Any) -> Tensor:
+    """A torch or SciPy sparse matrix as a finite, coalesced, floating-point COO tensor."""
+    if value.ndim != 2 or (isinstance(value, Tensor) and value.dense_dim()):
+        raise InputError(f"A sparse {name} must be one matrix, but its shape is {tuple(value.shape)}.")
+    if isinstance(value, Tensor):
+        entries = (value if value.is_sparse else value.to_sparse_coo()).coalesce()
+    else:
+        coo = value.tocoo()
+        indices = torch.from_numpy(np.stack([coo.row, coo.col])).long()
+        entries = torch.sparse_coo_tensor(
+            indices, as_tensor(name, coo.data), coo.shape, device="cpu", check_invariants=False
+        ).coalesce()
+    return entries.to(real_tensor(f"{name}'s stored values", entries.values()).dtype)
+
+
 def check_finite(name: str, tensor: Tensor) -> None:
     # The extremes carry any NaN or infinity, and finding them allocates nothing.
     if tensor.numel() == 0 or torch.stack(tensor.detach().aminmax()).isfinite().all():

@@ -47,7 +47,9 @@ def learn_encoding(table: Table, columns: Sequence[int], least_count: int = 1) -
         if table.is_numeric(column):
             values = table.numbers(column, _REMEDY)
             gaps += int(np.isnan(values).sum())
-            codes.append(ColumnCode(column=name, kind="number", fill=float(np.nanmean(values)), levels=[], separator=""))
+            codes.append(
+                ColumnCode(column=name, kind="number", fill=float(np.nanmean(values)), levels=[], separator="")
+            )
             continue
         labels = table.labels(column)
         counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.names)).tolist()

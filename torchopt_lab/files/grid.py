@@ -56,5 +56,3 @@ def as_text(cells: pa.Array) -> pa.Array:
 
 def trimmed(cells: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(as_text(cells))
-
-

@@ -106,7 +106,7 @@ def find_roles(
         free = [column for column in free if not _is_bystander(table, column)]
     if len(free) < len(missing) or (missing and table.has_header and len(free) > len(missing)):
         raise InputError(
-            f"{table.path}: cannot tell which of its columns ({table.listing()}) holds the {' and the '.join(missing)}. "
+            f"{table.path}: cannot tell which column ({table.listing()}) holds the {' and the '.join(missing)}. "
             f"Each line needs a {', a '.join(roles)}; name them with {', '.join(f'--{role}' for role in missing)}."
             + (" For a table with holes, use impute." if len(free) > 4 else "")
         )
@@ -146,7 +146,9 @@ def read_ratings(table: Table, roles: Sequence[int], row_ids: Ids, col_ids: Ids)
         raise InputError(f"{table.path}: column {table.names[roles[2]]} holds no numbers. Name another with --value.")
     if not known.all():
         table.notes.append(f"{table.path}: skipped {np.count_nonzero(~known):,} line(s) with no value.")
-    rows, cols = (ids.add(id_labels(table, column, known)) for ids, column in zip((row_ids, col_ids), roles, strict=False))
+    rows, cols = (
+        ids.add(id_labels(table, column, known)) for ids, column in zip((row_ids, col_ids), roles, strict=False)
+    )
     return Ratings(rows, cols, values[known])
 
 
@@ -203,4 +205,8 @@ def _titles(table: Table, columns: Sequence[int], numbers: np.ndarray) -> dict[i
     best = max(texts, key=lambda labels: len(labels.names), default=None)
     if best is None or len(best.names) < 0.8 * len(table):
         return {}
-    return {number: best.names[code] for number, code in zip(numbers.tolist(), best.codes.tolist(), strict=True) if code >= 0}
+    return {
+        number: best.names[code]
+        for number, code in zip(numbers.tolist(), best.codes.tolist(), strict=True)
+        if code >= 0
+    }

@@ -72,7 +72,9 @@ def _read_grid(path: str | Path, options: ReadOptions) -> Grid:
 
 def _cells(grid: Grid, rows: np.ndarray) -> list[list[str]]:
     indices = pa.array(rows)
-    return [list(row) for row in zip(*(trimmed(column.take(indices)).to_pylist() for column in grid.columns), strict=True)]
+    return [
+        list(row) for row in zip(*(trimmed(column.take(indices)).to_pylist() for column in grid.columns), strict=True)
+    ]
 
 
 def _take_header(

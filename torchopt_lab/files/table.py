@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,6 +54,13 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.grid_rows)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The table of the rows where the mask `rows` is true. It shares this one's notes."""
+        parsed = {column: (values[rows], is_text[rows]) for column, (values, is_text) in self._parsed.items()}
+        taken = replace(self, grid_rows=self.grid_rows[rows], _parsed=parsed)
+        taken.__dict__["_file_mark"] = self._file_mark
+        return taken
 
     def find(self, name: str) -> int | None:
         """The column of this name, exactly or else whatever its case and spacing."""
@@ -122,7 +129,9 @@ class Table:
             if wrong.any():
                 row, others = int(wrong.argmax()), int(wrong.sum()) - 1
                 more = f" (nor are {others:,} more)" if others else ""
-                raise InputError(f"{self.place(row, column)}: {self.cell(row, column)[:60]!r} is not {cause}{more}. {remedy}")
+                raise InputError(
+                    f"{self.place(row, column)}: {self.cell(row, column)[:60]!r} is not {cause}{more}. {remedy}"
+                )
         return values
 
     def decimal_mark(self, column: int) -> str:
@@ -196,5 +205,3 @@ def _positions(names: Iterable[str]) -> dict[str, list[int]]:
     for index, name in enumerate(names):
         positions.setdefault(name, []).append(index)
     return positions
-
-

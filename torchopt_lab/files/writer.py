@@ -57,7 +57,7 @@ def write_beside(path: str | Path, table: Table, added: Mapping[str, Any], names
 def write_filled(path: str | Path, table: Table, fills: Mapping[int, np.ndarray]) -> int:
     """Writes a copy of the table's file with the cells that are not NaN in `fills[column]` replaced.
 
-    Titles, empty rows and all other cells stay as typed. Returns how many cells were guarded against running as formulas.
+    Titles, empty rows and all other cells stay as typed. Returns how many were guarded against running as formulas.
     """
     grid = table.grid
     if _is_parquet(path):
@@ -142,7 +142,9 @@ def _write_separated(stream: io.TextIOWrapper, rows: Iterable[Sequence[Any]], se
 
 
 def _would_run(cell: str) -> bool:
-    return cell.lstrip().startswith(("=", "+", "-", "@")) and not numbers.is_number(cell) and not numbers.is_missing(cell)
+    return (
+        cell.lstrip().startswith(("=", "+", "-", "@")) and not numbers.is_number(cell) and not numbers.is_missing(cell)
+    )
 
 
 def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[Any]], path: str | Path) -> None:

@@ -1,0 +1,64 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+
+@pytest.fixture
+def truth(command):
+    generator = np.random.default_rng(0)
+    size, kind = generator.normal(size=200), generator.integers(0, 2, 200)
+    columns = {"tiny": 1e-7 * size, "huge": 1e9 + 1e3 * size, "by_kind": 10.0 * kind, "constant": 0.1}
+    return pd.DataFrame(
+        {"code": [f"{index:04}" for index in range(200)], "kind": np.array(["x", "y"])[kind], **columns}
+    )
+
+
+def with_holes(truth):
+    holed = truth.copy()
+    for offset, name in enumerate(["tiny", "huge", "by_kind", "constant"]):
+        holed.loc[offset::9, name] = np.nan
+    return holed
+
+
+@pytest.mark.parametrize("suffix", ["csv", "csv.gz", "xlsx", "parquet"])
+def test_holes_are_filled_in_each_columns_units(command, truth, suffix):
+    with_holes(truth).to_csv("table.csv", index=False)
+    report = command.json("impute", "table.csv", "--out", f"out.{suffix}", "--plot", "errors.svg")
+    assert report["filled"] == with_holes(truth).isna().sum().sum() and report["rmse"] < report["baseline_rmse"] / 2
+    readers = {"xlsx": pd.read_excel, "parquet": lambda path, dtype: pd.read_parquet(path)}
+    out = readers.get(suffix, pd.read_csv)(f"out.{suffix}", dtype={"code": str})
+    assert out["code"].tolist() == truth["code"].tolist()
+    for name in truth.columns[2:]:
+        np.testing.assert_allclose(out[name], truth[name], rtol=1e-12, atol=0.15 * truth[name].std())
+
+
+def test_every_other_cell_stays_as_typed(command):
+    rows = [
+        ["Messwerte"],
+        [],
+        ["id", "a", "b", "Ort"],
+        *([f"0{i}", f"{i},50", f"+{2 * i}", "Köln; Süd"] for i in range(30)),
+    ]
+    rows[7][1], rows[9][2], rows[10][3] = "?", "", "NA"
+    with open("table.csv", "w", encoding="cp1252", newline="") as file:
+        csv.writer(file, delimiter=";").writerows(rows)
+    command.json("impute", "table.csv", "--out", "out.csv")
+    before, after = (Path(name).read_bytes().split(b"\r\n") for name in ("table.csv", "out.csv"))
+    assert [index for index, pair in enumerate(zip(before, after, strict=True)) if pair[0] != pair[1]] == [7, 9]
+    assert float(after[7].split(b";")[1].replace(b",", b".")) == pytest.approx(4.5, abs=0.3)
+    assert b"." not in after[7]
+
+
+def test_text_among_numbers_is_refused_unless_ignored(command):
+    Path("table.csv").write_text("a,b\n1,2\n,3\n3,<5\n4,6\n")
+    assert "line 4, column b" in command.refusal("impute", "table.csv", "--out", "out.csv")
+    assert not Path("out.csv").exists()
+    assert command.json("impute", "table.csv", "--out", "out.csv", "--ignore", "B")["filled"] == 1
+
+
+def test_a_table_without_numbers_is_refused(command):
+    Path("table.csv").write_text("a,b\nx,y\nz,\n")
+    assert "no column of numbers" in command.refusal("impute", "table.csv", "--out", "out.csv")

@@ -1,0 +1,50 @@
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+
+def call_layer(layer, *inputs):
+    return layer(*inputs)
+
+
+@dataclass(frozen=True)
+class Case:
+    """One way of using a layer. List it in `CASES` in any file of `cases/`, and the whole contract applies to it."""
+
+    name: str
+    build: Callable
+    """() -> a new module. Pass its penalties as float64 `nn.Parameter`s, so that their gradients are checked."""
+    inputs: Callable
+    """seed -> the float64 inputs of one small problem, with the same shapes for every seed."""
+    reference: Callable
+    """(layer, *inputs) -> what `call` should return, found by independent means."""
+    call: Callable = call_layer
+    """(layer, *inputs) -> a tensor or a tuple of them."""
+    fit: Callable | None = None
+    """(layer, *inputs), for a model that holds state."""
+    smooth: tuple[int, ...] | None = None
+    """The inputs in which the gradient is the true one; all by default."""
+    batched: tuple[int, ...] | None = None
+    """The inputs that take a leading batch dimension; all by default."""
+    accuracy: float = 1e-6
+    """The relative error allowed in float64."""
+    single_accuracy: float = 2e-3
+    """And in float32."""
+
+    def ready(self, inputs):
+        layer = self.build().to(inputs[0].device)
+        if self.fit is not None:
+            self.fit(layer, *inputs)
+        return layer
+
+    def outputs(self, layer, inputs):
+        return as_tuple(self.call(layer, *inputs))
+
+
+def as_tuple(value):
+    return tuple(value) if isinstance(value, tuple | list) else (value,)
+
+
+def learnable(value):
+    return torch.nn.Parameter(torch.as_tensor(value, dtype=torch.float64, device="cpu"))

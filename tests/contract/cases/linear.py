@@ -1,0 +1,12 @@
+from tests.completion.dense import normal
+from tests.contract.case import Case
+from torchopt_lab.modules import LinearPredictor
+
+CASES = [
+    Case(
+        "LinearPredictor",
+        build=lambda: LinearPredictor(normal(7, 4), normal(8, 1)[0]),
+        inputs=lambda seed: (normal(seed, 6, 4),),
+        reference=lambda layer, X: X.numpy() @ layer.weight.numpy() + layer.bias.item(),
+    )
+]

@@ -1,0 +1,174 @@
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchopt_lab import InputError
+from torchopt_lab.files import numbers, text
+from torchopt_lab.files.grid import ReadOptions
+from torchopt_lab.files.reader import read_table
+
+CLEAN = "user,film,score\n007,Amélie,1.5\n7,Up,\nNA,Up,-2000.25\n8,Heat,4\n"
+FRAME = pd.DataFrame(
+    {"user": ["007", "7", "NA", "8"], "film": ["Amélie", "Up", "Up", "Heat"], "score": [1.5, None, -2000.25, 4]}
+)
+
+
+def zipped(content):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("inner.csv", content)
+    return file.getvalue()
+
+
+def workbook(**sheets):
+    file = io.BytesIO()
+    with pd.ExcelWriter(file) as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, index=False, startrow=2)
+    return file.getvalue()
+
+
+SAVED = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "decomposed accents": CLEAN.replace("é", "e\u0301"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("2000", "2.000"),
+    "grouped digits": CLEAN.replace("-2000.25", '"\u22122,000.25"'),
+    "separator hint": "sep=|\n" + CLEAN.replace(",", "|"),
+    "double colons": CLEAN.replace(",", "::"),
+    "spaces": CLEAN.replace("Up,\n", "Up,NA\n").replace(",", "   "),
+    "padded": CLEAN.replace(",", " , "),
+    "title": "Ratings, 2024\n\n" + CLEAN,
+    "padded title": "Ratings,,\n,,\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "question mark": CLEAN.replace("Up,\n", "Up,?\n"),
+    "short row": CLEAN.replace("Up,\n", "Up\n"),
+    "totals": CLEAN + "Total,,-1994.75\n",
+    "upper case": CLEAN.replace("score", " SCORE "),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(CLEAN),
+    "excel": workbook(only=FRAME),
+    "parquet": FRAME.to_parquet(),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reading(content, **options):
+        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(tmp_path / "table", ReadOptions(**options))
+
+    return reading
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_file_as_people_save_it_reads_like_the_clean_one(read, form):
+    table = read(SAVED[form])
+    assert len(table.names) == 3
+    assert table.labels(table.find("user")).names == ["007", "7", "NA", "8"]
+    assert table.labels(table.find("film")).names == ["Amélie", "Up", "Heat"]
+    np.testing.assert_array_equal(table.numbers(table.find("score")), FRAME["score"])
+
+
+def test_a_file_without_a_header_loses_no_row(read):
+    table = read("1\t10\t4\n2\t10\t3\n")
+    assert (table.has_header, table.names, table.numbers(2).tolist()) == (False, ["1", "2", "3"], [4, 3])
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "settled", "expected"),
+    [
+        ("a;b\nx;1,234\ny;2,500\n", "--decimal", {"decimal": ","}, [1.234, 2.5]),
+        ("имя,b\nЮля,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, [1]),
+        (workbook(one=FRAME, two=pd.DataFrame({"a": [1], "b": [2]})), "--sheet", {"sheet": "two"}, [2]),
+        ("1,x\n2,3\n4,5\n", "--header", {"header": True}, [3, 5]),
+    ],
+    ids=["decimal", "encoding", "sheet", "header"],
+)
+def test_what_is_ambiguous_is_refused_with_the_flag_that_settles_it(read, content, flag, settled, expected):
+    with pytest.raises(InputError, match=flag):
+        read(content).numbers(1)
+    assert read(content, **settled).numbers(1).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,b\n1,2\n\n3,four\n5,6\n", "line 4, column b: 'four' is not a number"),
+        ("a,b\n1,2\n3,inf\n", "line 3, column b: 'inf' is not finite"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has more"),
+        ('a,b\n"1,2\n3,4\n', "quotation mark"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (bytes(range(256)) * 4, "text"),
+    ],
+    ids=lambda value: value[-20:] if isinstance(value, str) else "bytes",
+)
+def test_faults_are_named_with_their_place(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content).numbers(1)
+
+
+def test_an_archive_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(text, "MAX_BYTES", 1000)
+    with pytest.raises(InputError, match="limit"):
+        read(gzip.compress(b"1,2\n" * 1000))
+
+
+WORDS = st.text("ab é,;\t\"'\n|=", min_size=1, max_size=6).map(lambda word: f"x{word}x")
+FLOATS = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(
+    st.lists(st.tuples(WORDS, FLOATS), min_size=3, max_size=8),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["utf-8", "utf-16"]),
+)
+def test_what_the_csv_module_writes_comes_back(read, rows, separator, encoding):
+    file = io.StringIO()
+    csv.writer(file, delimiter=separator, quoting=csv.QUOTE_NONNUMERIC).writerows([("name", "value"), *rows])
+    table = read(file.getvalue().encode(encoding), decimal=".")
+    assert list(zip(table.text(0).to_pylist(), table.numbers(1).tolist(), strict=True)) == rows
+
+
+@settings(max_examples=400)
+@given(
+    st.one_of(st.binary(max_size=40), st.text('01a,;. "\n\r\t#-:', max_size=40)), st.sampled_from([None, True, False])
+)
+def test_any_content_gives_a_table_or_a_clear_error(read, content, header):
+    try:
+        table = read(content, header=header)
+        for column in range(len(table.names)):
+            assert len(table.labels(column).codes) == len(table) == len(table.numbers(column))
+    except InputError as error:
+        assert "table" in str(error)
+
+
+@given(
+    st.integers(-(10**12), 10**12), st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("\u202f", ",")])
+)
+def test_grouped_numbers_are_read_under_their_own_mark(cents, marks):
+    group, decimal = marks
+    assert numbers.parse(f"{cents / 100:,.2f}".translate({44: group, 46: decimal}), decimal) == cents / 100
+
+
+@pytest.mark.parametrize("cell", ["1,23,4", "5²", "1_000", "0x10", "1e", "2024-01-02", "12 34"])
+def test_lookalikes_are_not_numbers(cell):
+    assert not numbers.is_number(cell)

@@ -1,0 +1,34 @@
+"""Runs the examples: those in docstrings, and each page's Python blocks as one program."""
+
+import doctest
+import re
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from tests.test_packaging import ROOT, SOURCES
+
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("file", [file for file in sorted(SOURCES) if ">>> " in (ROOT / file).read_text()], ids=str)
+def test_docstring_examples(file):
+    name = ".".join(file.with_suffix("").parts).removeprefix("torchopt_lab.").removesuffix(".__init__")
+    outcome = doctest.testmod(import_module(f"torchopt_lab.{name}"), optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    program = "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+    exec(compile(program, str(page), "exec"), {"__name__": "example"})
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert Path(page.parent, target).exists(), f"{page.name} links to {target}"

@@ -1,0 +1,33 @@
+"""Leading batch dimensions, which broadcast between a layer's inputs."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.errors import InputError
+
+
+def batch_shape(**inputs: tuple[Tensor | None, int]) -> torch.Size:
+    """The batch shape of inputs given as `name=(tensor, how many last dimensions are its own)`."""
+    leading = {}
+    for name, (tensor, own) in inputs.items():
+        if tensor is None:
+            continue
+        if tensor.ndim < own:
+            raise InputError(f"{name} must have at least {own} dimension(s), but its shape is {tuple(tensor.shape)}.")
+        leading[name] = tuple(tensor.shape[: tensor.ndim - own])
+    try:
+        # NumPy's rule, since torch's own loads sympy, which takes a second.
+        shape = torch.Size(np.broadcast_shapes(*leading.values()))
+    except ValueError:
+        found = ", ".join(f"{name} has {shape}" for name, shape in leading.items())
+        raise InputError(f"The batch dimensions do not broadcast: {found}.") from None
+    if 0 in shape:
+        raise InputError(f"The batch is empty: its shape is {tuple(shape)}.")
+    return shape
+
+
+def flat_batch(tensor: Tensor, shape: torch.Size, own: int) -> Tensor:
+    """The tensor with one batch dimension. An input that all items share is not copied."""
+    tail = tensor.shape[tensor.ndim - own :]
+    return tensor.expand(shape + tail).reshape(shape.numel(), *tail)

@@ -1,0 +1,36 @@
+"""The solution of every layer that fits a linear model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import product
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.precision import full_precision, working_dtype
+
+
+class LinearModel(NamedTuple):
+    """`weight` (..., p) and `bias` (...)."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def predict(self, X: Tensor) -> Tensor:
+        """X w + b, as (..., n), for dense X (..., n, p) or one sparse matrix (n, p)."""
+        sparse = hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.layout != torch.strided)
+        X = checks.sparse_matrix("X", X) if sparse else checks.real_tensor("X", X, device=self.weight.device)
+        if X.ndim < 2 or X.shape[-1] != self.weight.shape[-1]:
+            raise InputError(f"X must have shape (..., n, {self.weight.shape[-1]}), not {tuple(X.shape)}.")
+        checks.same_device(X=X, weight=self.weight)
+        dtype = working_dtype(X, self.weight)
+        weight = self.weight.to(dtype)
+        if sparse:
+            with full_precision(X.device):
+                scores = torch.sparse.mm(X.to(dtype), weight.reshape(-1, X.shape[1]).T).T.reshape(
+                    *weight.shape[:-1], -1
+                )
+        else:
+            scores = product(X.to(dtype), weight[..., None])[..., 0]
+        return (scores + self.bias[..., None]).to(torch.promote_types(X.dtype, self.weight.dtype))
