@@ -33,8 +33,8 @@ class Evaluated(NamedTuple):
 
 def read_dataset(job: Job) -> RatingsDataset:
     args = job.args
-    tables = (None if path is None else job.read(path) for path in (args.features, args.row_features))
-    return RatingsDataset.read(job.read(args.ratings), *tables, roles=(args.row, args.column, args.value))
+    features, row_features = (None if path is None else job.read(path) for path in (args.features, args.row_features))
+    return RatingsDataset.read(job.read(args.ratings), features, row_features, (args.row, args.column, args.value))
 
 
 def read_test(job: Job, data: RatingsDataset) -> Ratings | None:

@@ -82,10 +82,11 @@ class _Stage:
 
     def row_scatter(self, rows: Tensor) -> Tensor:
         """The matrix whose trace is the rows' penalty."""
-        if self.row_span is None:
+        prior_mean = self.prior_mean(rows)
+        if self.row_span is None or prior_mean is None:
             return self.reduce(rows.T @ rows).double()
         intercept, slopes = (part.double() for part in self.row_trend(rows))
-        apart = rows - self.prior_mean(rows)
+        apart = rows - prior_mean
         trend = intercept.outer(intercept) + slopes.T @ (slopes / self.row_span.squares[:, None])
         return self.reduce(apart.T @ apart) + trend
 

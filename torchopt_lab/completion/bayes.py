@@ -106,13 +106,13 @@ class _Stage:
             weighted = stripe.col_sums(torch.cat([own_design, bias], 1), values)
             plain = stripe.col_sums(torch.cat([with_bias, bias.square() + own.covariance[-1:].T], 1))
             used = (stripe.row_counts > 0).to(values.dtype)
-            sums = (
+            sums = [
                 stripe.col_sums(kernel.as_table(own_second)),
                 weighted[:, :width] - plain[:, :width],
                 plain[:, width] - 2 * weighted[:, width],
                 (own.covariance @ used).double(),
                 (own.log_det_precision * used).sum(dtype=torch.float64),
-            )
+            ]
             totals = sums if totals is None else [total.add_(part) for total, part in zip(totals, sums, strict=True)]
             means.append(own.means)
         assert totals is not None

@@ -60,7 +60,7 @@ def learn_encoding(table: Table, columns: Sequence[int], least_count: int = 1) -
             notes.append(f"{table.path}: of {name}, only the year in brackets is used.")
             continue
         separator = _list_separator(list(cells))
-        spelling, seen = {}, Counter[str]()
+        spelling, seen = dict[str, str](), Counter[str]()
         for cell, count in cells.items():
             for key, level in _levels(cell, separator).items():
                 spelling.setdefault(key, level)

@@ -52,7 +52,7 @@ def is_number(cell: str) -> bool:
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell cannot be read without: 1,5 shows a comma, but 1,500 shows nothing."""
-    shown = set()
+    shown: set[str] = set()
     for cell in cells:
         if "." in cell or "," in cell:
             possible = [decimal for decimal in ".," if parse(cell, decimal) is not None]
@@ -67,5 +67,4 @@ def is_ambiguous(cell: str) -> bool:
 
 def rounded(values: np.ndarray, spread: float) -> np.ndarray:
     """Estimates for writing, without the digits below a hundred-thousandth of `spread`."""
-    decimals = 5 - math.floor(math.log10(spread)) if 0 < spread < math.inf else math.inf
-    return values.round(decimals) + 0.0 if -15 < decimals < 20 else values
+    return values.round(5 - math.floor(math.log10(spread))) + 0.0 if 1e-14 < spread < 1e20 else values
