@@ -1,0 +1,5 @@
+"""Cutting planes for convex mixed-integer problems. The layer is `torchopt_lab.modules.CuttingPlanes`."""
+
+from torchopt_lab.cutting.domain import Domain
+
+__all__ = ["Domain"]

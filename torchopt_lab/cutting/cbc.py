@@ -1,0 +1,75 @@
+"""The master on CBC, through python-mip. Cuts are added between solves: CBC's lazy constraints give wrong answers."""
+
+from typing import Any
+
+import numpy as np
+
+from torchopt_lab.core.errors import SolveError
+from torchopt_lab.core.result import Status
+from torchopt_lab.cutting.backend import Reply
+from torchopt_lab.cutting.silence import native_silence
+
+_STATUSES = {
+    "OPTIMAL": Status.OPTIMAL,
+    "FEASIBLE": Status.LIMIT,
+    "NO_SOLUTION_FOUND": Status.LIMIT,
+    "TRUNCATED": Status.LIMIT,
+    "INFEASIBLE": Status.INFEASIBLE,
+    "INT_INFEASIBLE": Status.INFEASIBLE,
+    "UNBOUNDED": Status.UNBOUNDED,
+}
+_HUGE = 1e30
+
+
+def _load() -> tuple[Any, Any]:
+    """python-mip and an empty model."""
+    try:
+        import mip
+
+        # Named, because mip would otherwise prefer Gurobi.
+        return mip, mip.Model(solver_name="CBC")
+    except Exception as error:  # mip reports a library that did not load in several ways, NameError among them.
+        raise SolveError(
+            f"The CBC solver could not be loaded ({error}). Run `pip install --force-reinstall mip cbcbox`, "
+            "or pass backend='highs', which needs only SciPy."
+        ) from error
+
+
+class Cbc:
+    def __init__(self, size: int, integer: int) -> None:
+        self.mip, self.model = _load()
+        model = self.model
+        model.verbose = 0
+        # A master's rows are few and dense, so plain branching is both the fastest and the safest search.
+        model.cuts = model.preprocess = model.clique = model.pump_passes = 0
+        model.max_mip_gap, model.integer_tol, model.infeas_tol, model.opt_tol = 0.0, 1e-7, 1e-8, 1e-9
+        for name, value in (("heur", "off"), ("increment", "1e-8")):
+            self.mip.cbc.cbc_set_parameter(model.solver, name, value)
+        self.variables = [
+            model.add_var(lb=0.0, ub=0.0, obj=float(j == size - 1), var_type="I" if j < integer else "C")
+            for j in range(size)
+        ]
+        self.lower, self.upper = np.zeros(size), np.zeros(size)
+
+    def add(self, rows: np.ndarray, limits: np.ndarray) -> None:
+        for row, limit in zip(rows.tolist(), limits.tolist(), strict=True):
+            terms = {variable: weight for variable, weight in zip(self.variables, row, strict=True) if weight}
+            self.model.add_constr(self.mip.LinExpr(expr=terms, const=-limit, sense="<"))
+
+    def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
+        model = self.model
+        for j in np.flatnonzero((lower != self.lower) | (upper != self.upper)):
+            self.variables[j].lb, self.variables[j].ub = max(lower[j], -_HUGE), min(upper[j], _HUGE)
+        self.lower, self.upper = lower, upper
+        model.max_mip_gap_abs = gap
+        with native_silence():
+            outcome = model.optimize(max_seconds=_HUGE if relax else seconds, relax=relax).name
+        status = _STATUSES.get(outcome, Status.FAILED)
+        if outcome not in ("OPTIMAL", "FEASIBLE"):
+            return Reply(status)
+        points = [np.array([variable.x for variable in self.variables])]
+        if relax:
+            return Reply(status, points, model.objective_value)
+        points += [np.array([variable.xi(k) for variable in self.variables]) for k in range(1, model.num_solutions)]
+        # CBC drops the nodes that are within the gap, and then leaves them out of its bound.
+        return Reply(status, points, min(model.objective_bound, model.objective_value - gap))

@@ -1,0 +1,94 @@
+"""The default method: learn where to cut on a sample, then prove the answer with cuts on all the data.
+
+Mixed-integer solves cost the most, so each is put off until cheaper means find no point left to cut: first the
+linear relaxation, then the neighbours of the best points.
+"""
+
+import math
+
+import numpy as np
+
+from torchopt_lab.core.result import Status
+from torchopt_lab.cutting.neighbours import open_neighbours
+from torchopt_lab.cutting.search import Search, relative_gap
+
+_BATCH = 8
+_CENTRES = 48
+_SCOUTING_ROUNDS = 40
+_SAMPLED_SOLVES = 10
+_RECUT = 160
+
+
+class Hybrid(Search):
+    def advance(self) -> None:
+        self.stage_rounds += 1
+        {"start": self._start, "relax": self._relax, "search": self._search, "recut": self._recut}[self.stage]()
+        if self.sampled and self.verdict not in (None, Status.INFEASIBLE):
+            # Only all the data can end the search: a sample may be unbounded where they are not.
+            self.verdict, self.radius = None, 4.0
+            self.enter("recut")
+
+    def conclude(self) -> None:
+        self._recut(_BATCH)
+
+    def _start(self) -> None:
+        self.explore(self.setting.starts)
+        self.enter("relax" if self.setting.oracle.fractional and self.region.integer else "search")
+
+    def _relax(self) -> None:
+        """Cuts between the relaxation's solution and its best point so far, which damps the usual zigzag."""
+        reply = self.ask(cutoff=math.inf, relax=True)
+        if not reply.points:
+            self.enter("search")
+            return
+        if not self.sampled:
+            self.raise_bound(reply.bound)
+        outer = reply.points[0]
+        core = outer if self.core is None else self.core
+        found = self.visit(core + np.array([[0.5], [0.1]]) * (outer - core) if self.core is not None else outer[None])
+        if found.values.min() < self.core_value:
+            self.core, self.core_value = found.points[found.values.argmin()], float(found.values.min())
+        close = relative_gap(self.core_value, reply.bound, self.setting.negligible) < 1e-2
+        if close or self.stage_rounds >= min(10 + self.region.size, 100):
+            self._drop_slack_cuts(outer)
+            if not self.knows(rounded := self.region.snap(outer)):
+                self.explore(rounded[None])
+            self.enter("search")
+
+    def _drop_slack_cuts(self, point: np.ndarray) -> None:
+        """Keeps the fractional cuts that hold the relaxation up at its solution, since each slows the master."""
+        if self.region.bounded:
+            heights = self.cuts.at(point)
+            self.cuts = self.cuts.take(
+                self.region.whole(self.cuts.points) | (heights >= heights.max() - 1e-5 * self.size)
+            )
+
+    def _search(self) -> None:
+        discrete = self.region.integer == self.region.size
+        if discrete and self.stage_rounds <= _SCOUTING_ROUNDS and len(points := self._neighbours()):
+            self.visit(points)
+            return
+        if self.sampled and (self.stage_rounds > _SAMPLED_SOLVES or (discrete and self.incumbent is not None)):
+            self._recut()
+            return
+        open_gap = self.objective - self.bound
+        reply = self.ask(cutoff=self.cutoff, gap=0.1 * open_gap if math.isfinite(open_gap) and discrete else 0.0)
+        if not self.sampled:
+            self.raise_bound(reply.bound)
+            self.stage_rounds = 0
+        elif self.incumbent is not None and relative_gap(self.objective, reply.bound, self.setting.negligible) < 1e-2:
+            self.enter("recut")
+        self.follow(reply, _BATCH if discrete else 2)
+
+    def _neighbours(self) -> np.ndarray:
+        whole = np.flatnonzero(self.region.whole(self.cuts.points))
+        centres = self.cuts.points[whole[np.argsort(self.cuts.values[whole])[:_CENTRES]]]
+        return open_neighbours(self.region, self.cuts, self.walls, centres, self.cutoff, _BATCH)
+
+    def _recut(self, count: int = _RECUT) -> None:
+        """Discards the sampled cuts, and cuts the most promising of their points on all the data in one pass."""
+        best = self.setting.starts[:0] if self.incumbent is None else self.incumbent[None]
+        promising = self.cuts.points[np.argsort(self.cuts.values)[:count]]
+        self.forget_estimates()
+        self.visit(np.unique(np.concatenate([best, promising, self.setting.starts]), axis=0))
+        self.enter("search")

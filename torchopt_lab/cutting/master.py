@@ -1,0 +1,162 @@
+"""The master problem: minimise the highest cut over the domain.
+
+Linear solvers work to absolute tolerances, and with coefficients of very different sizes they can discard a feasible
+point, which would prove a wrong answer. So the solver is shown a well-scaled relaxation of the master: it is centred
+on the incumbent, measured in units of the objective, and its extreme coefficients are removed in ways that only
+enlarge the feasible set.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt_lab.core.result import Status
+from torchopt_lab.cutting.backend import Backend, Reply
+from torchopt_lab.cutting.cbc import Cbc
+from torchopt_lab.cutting.cuts import Cuts
+from torchopt_lab.cutting.domain import Region
+from torchopt_lab.cutting.highs import Highs
+
+BACKENDS: dict[str, type[Backend]] = {"cbc": Cbc, "highs": Highs}
+
+_LARGEST, _SMALLEST = 1e3, 1e-6
+"""The range of the coefficients that a backend is shown."""
+_MARGIN = 2e-6
+"""Taken off a backend's bound for its tolerances, in the master's units."""
+
+
+class Model(NamedTuple):
+    """What the master is made from. `height` and `unit` are a value of the objective and a step in it that matters."""
+
+    cuts: Cuts
+    walls: Cuts
+    excluded: np.ndarray
+    centre: np.ndarray
+    height: float
+    unit: float
+    floor: float
+    ceiling: float
+    """The least objective is known to lie between these."""
+
+
+def continuous_units(region: Region, cuts: Cuts, change: float) -> np.ndarray:
+    """For each continuous variable, a step that typically changes the objective by `change`; 1 for the others."""
+    units = np.ones(region.size)
+    for j in range(region.integer, region.size):
+        slopes = np.abs(cuts.slopes[:, j])
+        slopes = slopes[slopes > 0]
+        width = region.upper[j] - region.lower[j]
+        # The upper quartile, since tangents at a minimum are flat and say nothing of the scale.
+        step = change / np.sort(slopes)[len(slopes) * 3 // 4] if len(slopes) else width
+        units[j] = min(step, width) if 0 < min(step, width) < math.inf else 1.0
+    return units
+
+
+class Master:
+    """Keeps one backend model across rounds, and builds another only when cuts are dropped or the scale moves."""
+
+    def __init__(self, region: Region, backend: str) -> None:
+        self.region, self.kind = region, BACKENDS[backend]
+        self.loaded: Model | None = None
+
+    def solve(
+        self,
+        model: Model,
+        *,
+        cutoff: float = math.inf,
+        relax: bool = False,
+        gap: float = 0.0,
+        seconds: float = math.inf,
+        reach: np.ndarray | float = math.inf,
+    ) -> Reply:
+        """Looks for points below `cutoff` within `reach` of the centre. INFEASIBLE means that there are none."""
+        self._load(model)
+        region = self.region
+        relax = relax or region.integer == 0
+        # Well under the floor, where it seldom makes ties; a steep cut may leave nothing else to hold the objective up.
+        cellar = model.floor - max(model.height - model.floor, model.unit) if region.bounded else -math.inf
+        lower = np.append(np.maximum(region.lower, model.centre - reach), cellar)
+        upper = np.append(np.minimum(region.upper, model.centre + reach), cutoff)
+        if (lower > upper).any() or self.impossible:
+            return Reply(Status.INFEASIBLE, (), cutoff)
+        low, high = (lower - self.origin) / self.units, (upper - self.origin) / self.units
+        reply = self.backend.solve(low, high, relax=relax, gap=gap / self.units[-1], seconds=max(seconds, 0.01))
+        if reply.status == Status.INFEASIBLE:
+            return Reply(reply.status, (), cutoff)
+        points = [(self.origin + self.units * point).clip(lower, upper)[:-1] for point in reply.points]
+        bound = self.origin[-1] + self.units[-1] * (reply.bound - _MARGIN * (1 + abs(reply.bound)))
+        return Reply(reply.status, points, min(float(bound), cutoff))
+
+    def discard(self) -> None:
+        self.loaded = None
+
+    def _load(self, model: Model) -> None:
+        old = self.loaded
+        if old is None or not self._extends(old, model):
+            old = self._begin(model)
+        cuts, walls = model.cuts.take(np.s_[len(old.cuts.values) :]), model.walls.take(np.s_[len(old.walls.values) :])
+        slopes, heights = self._tightened(cuts, model.floor)
+        self._add(slopes, -1.0, self.origin[-1] - heights)
+        self._add(walls.slopes, 0.0, -walls.at(self.origin[:-1]))
+        if len(settled := model.excluded[len(old.excluded) :]):
+            # At least one variable must leave the value that it has in a settled point.
+            signs = np.where(settled > self.region.lower, 1.0, -1.0)
+            self._add(signs, 0.0, (signs * (settled - self.origin[:-1])).sum(1) - 1)
+        self.loaded = model
+
+    def _extends(self, old: Model, model: Model) -> bool:
+        pairs = (old.cuts.values, model.cuts.values), (old.walls.values, model.walls.values)
+        if not all(np.array_equal(was, now[: len(was)]) for was, now in (*pairs, (old.excluded, model.excluded))):
+            return False
+        ratios = self._units(model) / self.units
+        moved = abs(model.height - self.origin[-1]) / model.unit
+        narrowed = old.floor <= model.floor and model.ceiling <= old.ceiling
+        first_answer = model.ceiling < old.ceiling == math.inf
+        return bool(((ratios > 0.1) & (ratios < 10)).all()) and moved < 10 and narrowed and not first_answer
+
+    def _units(self, model: Model) -> np.ndarray:
+        return np.append(continuous_units(self.region, model.cuts, model.unit), model.unit)
+
+    def _begin(self, model: Model) -> Model:
+        """Starts a backend that holds only the linear constraints."""
+        region = self.region
+        self.origin, self.units = np.append(model.centre, model.height), self._units(model)
+        self.lower = (np.append(region.lower, -math.inf) - self.origin) / self.units
+        self.upper = (np.append(region.upper, model.ceiling) - self.origin) / self.units
+        self.backend, self.impossible = self.kind(region.size + 1, region.integer), False
+        slack = region.limits - region.rows @ model.centre
+        self._add(region.rows, 0.0, slack + 1e-3 * region.allowance(model.centre[None], region.rows)[0])
+        empty = Cuts.none(region.size)
+        return model._replace(cuts=empty, walls=empty, excluded=model.excluded[:0])
+
+    def _tightened(self, cuts: Cuts, floor: float) -> tuple[np.ndarray, np.ndarray]:
+        """Slopes, and heights at the origin. No 0/1 variable need take a cut further down than the floor."""
+        region, centre = self.region, self.origin[:-1]
+        if floor == -math.inf or not region.bounded:
+            return cuts.slopes, cuts.at(centre)
+        summits = np.where(cuts.slopes > 0, region.upper, region.lower)
+        tops = cuts.values + (cuts.slopes * (summits - cuts.points)).sum(1)
+        steepest = np.where(region.two_valued, np.maximum(tops - floor, 0)[:, None], math.inf)
+        slopes = cuts.slopes.clip(-steepest, steepest)
+        # Measured from the cut's own point, since `tops` may be so large that it has lost the value.
+        values = cuts.values + ((cuts.slopes - slopes) * (summits - cuts.points)).sum(1)
+        return slopes, Cuts(cuts.points, values, slopes).at(centre)
+
+    def _add(self, slopes: np.ndarray, last: float, limits: np.ndarray) -> None:
+        """Requires `slopes @ dx + last * dy <= limits` of the steps from the origin in x and in the objective."""
+        if not len(limits):
+            return
+        rows = np.column_stack([slopes, np.full(len(limits), last)]) * self.units
+        rows[:, self.lower == self.upper] = 0
+        largest = np.abs(rows).max(1)
+        self.impossible |= bool(((largest == 0) & (limits < 0)).any())
+        rows, limits, largest = rows[largest > 0], limits[largest > 0], largest[largest > 0]
+        sizes = np.maximum(self.units[-1], largest / _LARGEST) if last else largest
+        rows, limits = rows / sizes[:, None], limits / sizes
+        # A term too small to be trusted is replaced by its most lenient value.
+        lenient = np.where(rows > 0, self.lower, self.upper)
+        small = (np.abs(rows) < _SMALLEST) & np.isfinite(lenient)
+        limits = limits - (rows * np.where(small, lenient, 0.0)).sum(1)
+        rows[small] = 0
+        self.backend.add(rows, limits)

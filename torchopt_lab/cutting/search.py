@@ -1,0 +1,256 @@
+"""What every method does in a round: take cuts, keep the best point, and ask the master."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.result import Status
+from torchopt_lab.cutting.backend import Reply
+from torchopt_lab.cutting.cuts import Cuts
+from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.master import Master, Model, continuous_units
+from torchopt_lab.cutting.oracle import Oracle, Sample
+from torchopt_lab.cutting.polish import polish
+from torchopt_lab.cutting.state import State
+from torchopt_lab.cutting.team import Evaluate
+from torchopt_lab.cutting.walls import require_finite, walls_at
+
+_FAR = 1e20
+_RETREATS = 60
+_LEAST_SLICE = 5.0
+"""Seconds. A backend does not hear Ctrl-C, so one solve lasts no longer than this or the time already spent."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays the same in all rounds."""
+
+    domain: Domain
+    oracle: Oracle
+    master: Master
+    starts: np.ndarray
+    lower_bound: float
+    negligible: float
+    sample_size: int | None
+    seed: int
+
+
+def relative_gap(objective: float, bound: float, negligible: float) -> float:
+    if bound >= objective:
+        return 0.0
+    size = max(abs(objective), negligible)
+    return (objective - bound) / size if 0 < size < math.inf else math.inf
+
+
+class Search:
+    """A `State` opened for one round on the leader, with its tensors as arrays."""
+
+    def __init__(self, setting: Setting, state: State, evaluate: Evaluate, budget: Budget) -> None:
+        self.setting, self.evaluate, self.budget = setting, evaluate, budget
+        self.region = Region.of(setting.domain)
+        self.round, self.stage, self.stage_rounds = state.round, state.stage, state.stage_rounds
+        self.sampled, self.radius, self.verdict = state.sampled, state.radius, state.verdict
+        self.objective, self.bound, self.core_value = state.objective, state.bound, state.core_value
+        self.former_bound = state.bound
+        self.cuts = Cuts(*(part.cpu().numpy() for part in (state.points, state.values, state.slopes)))
+        self.walls = Cuts(*(part.cpu().numpy() for part in (state.wall_points, state.wall_values, state.wall_slopes)))
+        self.excluded = state.excluded.cpu().numpy()
+        self.incumbent = None if state.incumbent is None else state.incumbent.cpu().numpy()
+        self.core = None if state.core is None else state.core.cpu().numpy()
+
+    def close(self) -> State:
+        held = vars(self) | self.cuts._asdict() | {f"wall_{name}": part for name, part in self.walls._asdict().items()}
+        parts = {field.name: held[field.name] for field in fields(State)}
+        arrays = {name: checks.as_tensor(name, part) for name, part in parts.items() if isinstance(part, np.ndarray)}
+        return State(**parts | arrays)
+
+    def advance(self) -> None:
+        """One round of the method."""
+        raise NotImplementedError
+
+    def conclude(self) -> None:
+        """Replaces estimates by values on all the data."""
+        raise NotImplementedError
+
+    @property
+    def sample(self) -> Sample | None:
+        size = self.setting.sample_size
+        return Sample(size, self.setting.seed, 0) if self.sampled and size else None
+
+    @property
+    def size(self) -> float:
+        """How large the objective is, for tolerances."""
+        if self.incumbent is not None and (size := max(abs(self.objective), self.setting.negligible)) > 0:
+            return size
+        sizes = np.abs(np.concatenate([self.cuts.values, self.cuts.slopes[:1].ravel()]))
+        return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+    @property
+    def cutoff(self) -> float:
+        """Nothing above this would improve on the incumbent by enough to matter."""
+        if self.incumbent is None:
+            return math.inf
+        return self.objective - 0.5 * min(self.budget.tol, 1.0) * max(abs(self.objective), self.setting.negligible)
+
+    def enter(self, stage: str) -> None:
+        self.stage, self.stage_rounds = stage, 0
+
+    def end(self, verdict: Status) -> None:
+        self.verdict = int(verdict)
+
+    def knows(self, point: np.ndarray, width: int | None = None) -> bool:
+        """Whether a cut was taken at a point with the same first `width` entries."""
+        return bool((self.cuts.points[:, :width] == point[:width]).all(1).any())
+
+    def tangents(self, points: np.ndarray) -> Cuts:
+        return Cuts(points, *self.evaluate(points, self.sample))
+
+    def walls_at(self, point: np.ndarray) -> Cuts:
+        return walls_at(self.setting.domain, point, self.setting.oracle.device)
+
+    def visit(self, points: np.ndarray) -> Cuts:
+        """Takes cuts at the points. One where the objective overflows is first drawn in towards a known point."""
+        found = self.tangents(points)
+        if len(self.cuts.values) and self.setting.oracle.fractional:
+            safe = self.cuts.points[self.cuts.values.argmin()]
+            for _ in range(_RETREATS):
+                if (finite := found.finite()).all():
+                    break
+                found = found.take(finite).join(self.tangents((found.points[~finite] + safe) / 2))
+        require_finite(found, "The objective")
+        self.record(found)
+        return found
+
+    def record(self, found: Cuts) -> None:
+        self.cuts = self.cuts.join(found)
+        self.check_convex(found)
+        feasible = self.region.whole(found.points) & self.region.holds(found.points) & self._within_walls(found.points)
+        for point, value in zip(found.points[feasible], found.values[feasible].tolist(), strict=True):
+            self.consider(point, value)
+        if not self.sampled:
+            self.raise_bound(found.least(self.region.lower, self.region.upper))
+
+    def check_convex(self, found: Cuts) -> None:
+        noise = 1e-3 * self.setting.negligible + 1e-12 * np.abs(self.cuts.values).max()
+        self.cuts.check_convex(len(found.values), "The objective", noise)
+
+    def consider(self, point: np.ndarray, value: float) -> None:
+        if value < self.objective:
+            self.incumbent, self.objective = point, value
+            if not self.sampled and value < self.bound - 1e-9 * self.size:
+                # The point refutes the bound, so nothing that the master has said is kept.
+                self.bound = self.setting.lower_bound
+                self.setting.master.discard()
+
+    def raise_bound(self, bound: float) -> None:
+        self.bound = min(max(self.bound, bound), self.objective)
+
+    def _within_walls(self, points: np.ndarray) -> np.ndarray:
+        """Which points meet the convex constraints. Those that are broken or nearly so leave their tangents."""
+        within = np.ones(len(points), dtype=bool)
+        if self.setting.domain.constraints is None:
+            return within
+        for i, point in enumerate(points):
+            walls = self.walls_at(point)
+            require_finite(walls.take(~(walls.values < 0)), "A constraint")
+            allowance = self.region.allowance(point[None], np.nan_to_num(walls.slopes))[0]
+            within[i] = (walls.values <= allowance).all()
+            if len(walls.values):
+                self.walls.check_below(point, walls.values.max(), "A constraint")
+            self.walls = self.walls.join(walls.take(walls.finite() & (walls.values >= -1e4 * allowance)))
+        return within
+
+    def settle(self, point: np.ndarray) -> None:
+        """Takes a cut at a point with whole z, and another at the best theta for that z."""
+        whole = self.region.integer
+        new, best = not self.knows(point, whole), self.objective
+        start = self.visit(point[None])
+        if whole == self.region.size or not (new or start.values[0] < best) or not self.region.whole(start.points)[0]:
+            return
+        size = max(abs(start.values[0]), self.size)
+        found = polish(
+            self.region,
+            start,
+            continuous_units(self.region, self.cuts, size),
+            size,
+            lambda point: self.tangents(point[None]),
+            self.walls_at,
+            lambda: self.budget.remaining == 0,
+        )
+        if found is not start:
+            self.record(found)
+
+    def ask(self, *, cutoff: float, relax: bool = False, gap: float = 0.0) -> Reply:
+        """The master's points and bound. While the cuts leave it unbounded, points from a box, and no bound."""
+        region, master, model = self.region, self.setting.master, self._model()
+        seconds = min(self.budget.remaining, max(_LEAST_SLICE, self.budget.seconds))
+        # Backends report an unbounded model reliably only when it is linear.
+        if region.bounded or master.solve(model, relax=True).status not in (Status.UNBOUNDED, Status.FAILED):
+            reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
+            if reply.status != Status.FAILED:
+                return reply
+            master.discard()
+            return master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
+        reach = self.radius * np.maximum(np.abs(model.centre), continuous_units(region, self.cuts, self.size))
+        reach[np.isfinite(region.upper - region.lower)] = math.inf
+        reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds, reach=reach)
+        if not reply.points:
+            self.radius *= 10
+            if self.radius > _FAR:
+                self.end(Status.LIMIT)
+        return Reply(Status.UNBOUNDED, reply.points)
+
+    def _model(self) -> Model:
+        best = self.cuts.values.argmin()
+        found = self.incumbent is not None
+        centre = self.region.snap(self.cuts.points[best]) if self.incumbent is None else self.incumbent
+        height = self.objective if found else float(self.cuts.values[best])
+        floor, ceiling = self.known_range()
+        floor = max(floor, self.cuts.least(self.region.lower, self.region.upper))
+        # A tight tolerance needs a small unit, to stay clear of the backend's own, but a wide gap needs a large one.
+        unit = self.size * min(max(1e4 * self.budget.tol, 1e-4), 1.0)
+        if self.region.bounded:
+            unit = max(unit, 1e-3 * (height - floor))
+        return Model(self.cuts, self.walls, self.excluded, centre, height, unit, floor, ceiling)
+
+    def known_range(self) -> tuple[float, float]:
+        return -math.inf if self.sampled else self.bound, self.objective
+
+    def follow(self, reply: Reply, count: int = 1) -> None:
+        """Takes cuts at up to `count` of the master's points."""
+        if reply.status == Status.FAILED:
+            self.end(Status.FAILED if self.incumbent is None else Status.LIMIT)
+        if reply.status == Status.INFEASIBLE and self.incumbent is None:
+            self.end(Status.INFEASIBLE)
+        if not reply.points:
+            return
+        points = self.region.snap(np.array(reply.points[:count]))
+        new = np.unique(points[[not self.knows(point) for point in points]], axis=0)
+        if self.knows(points[0]):
+            self._leave(points[0], stuck=not len(new) and self.bound <= self.former_bound)
+        before = self.objective
+        self.explore(new)
+        falling = self.objective < before - 1e-3 * abs(before)
+        if reply.status == Status.UNBOUNDED and falling and np.abs(self.cuts.points[-1]).max() > _FAR:
+            self.end(Status.UNBOUNDED)
+
+    def explore(self, points: np.ndarray) -> None:
+        if self.region.integer < self.region.size:
+            for point in points:
+                self.settle(point)
+        elif len(points):
+            self.visit(points)
+
+    def _leave(self, point: np.ndarray, *, stuck: bool) -> None:
+        """The master offered a point that already has a cut, which its tolerances hide from it."""
+        if self.region.two_valued.all() and not (self.excluded == point).all(1).any():
+            self.excluded = np.concatenate([self.excluded, point[None]])
+        elif stuck and self.budget.remaining > 0:
+            self.end(Status.LIMIT)
+
+    def forget_estimates(self) -> None:
+        self.cuts, self.excluded = Cuts.none(self.region.size), self.excluded[:0]
+        self.sampled, self.incumbent, self.objective = False, None, math.inf
