@@ -1,0 +1,107 @@
+"""A run of consecutive rows of X, dense or sparse, in float64, and the few products that the solvers need of it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+MAX_DENSE_WIDTH = 2048
+"""A wider block is never made dense, and no Gram matrix is formed of it."""
+_BLOCK_CELLS = 2**20
+
+
+@dataclass(frozen=True)
+class DenseBlock:
+    columns: Tensor
+    """The transpose, on which products are fastest: (p, n) if all batch items share it, or else (batch, p, n)."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.shape[-1], self.columns.shape[-2]
+
+    @property
+    def stored(self) -> int:
+        return self.columns.numel()
+
+    def times(self, weight: Tensor) -> Tensor:
+        """X w: (batch, p) to (batch, n)."""
+        return weight @ self.columns if self.columns.ndim == 2 else weight[:, None].bmm(self.columns)[:, 0]
+
+    def combine(self, factors: Tensor) -> Tensor:
+        """Weighted sums of the rows: (batch, k, n) to (batch, k, p)."""
+        return factors.contiguous() @ self.columns.mT
+
+    def squared(self) -> "DenseBlock":
+        return DenseBlock(self.columns.square())
+
+    def take(self, index: Tensor) -> "DenseBlock":
+        return DenseBlock(self.columns.gather(-1, index.expand(*self.columns.shape[:-1], -1)))
+
+    def of_items(self, index: Tensor) -> "DenseBlock":
+        return self if self.columns.ndim == 2 else DenseBlock(self.columns.index_select(0, index))
+
+
+@dataclass(frozen=True)
+class SparseBlock:
+    """Entries in row order, shared by all batch items."""
+
+    rows: Tensor
+    cols: Tensor
+    values: Tensor
+    shape: tuple[int, int]
+
+    @property
+    def stored(self) -> int:
+        return len(self.values)
+
+    def times(self, weight: Tensor) -> Tensor:
+        return self._product(weight, self.cols, self.rows, self.shape[0])
+
+    def combine(self, factors: Tensor) -> Tensor:
+        return self._product(factors, self.rows, self.cols, self.shape[1])
+
+    def squared(self) -> "SparseBlock":
+        return SparseBlock(self.rows, self.cols, self.values.square(), self.shape)
+
+    def take(self, index: Tensor) -> "SparseBlock":
+        starts = torch.searchsorted(self.rows, index)
+        lengths = torch.searchsorted(self.rows, index, right=True) - starts
+        rows = torch.repeat_interleave(lengths)
+        entries = torch.arange(len(rows), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[rows]
+        return SparseBlock(rows, self.cols[entries], self.values[entries], (len(index), self.shape[1]))
+
+    def of_items(self, index: Tensor) -> "SparseBlock":
+        return self
+
+    @property
+    def columns(self) -> Tensor:
+        return self.values.new_zeros(self.shape[::-1]).index_put_((self.cols, self.rows), self.values)
+
+    def _product(self, vectors: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
+        shape = (*vectors.shape[:-1], -1)
+        terms = vectors.gather(-1, source.expand(shape)).mul_(self.values)
+        return vectors.new_zeros(*vectors.shape[:-1], size).scatter_add_(-1, target.expand(shape), terms)
+
+
+Block = DenseBlock | SparseBlock
+
+
+def as_block(X: Tensor, offset: Tensor | None = None) -> Block:
+    """A coalesced COO matrix, or a dense tensor less the row `offset`, as one block."""
+    if X.is_sparse:
+        rows, cols = X.indices()
+        return SparseBlock(rows, cols, X.values().double(), (X.shape[0], X.shape[1]))
+    columns = X.new_empty(X.mT.shape, dtype=torch.float64).copy_(X.mT)
+    return DenseBlock(columns if offset is None else columns.sub_(offset[..., None]))
+
+
+def split(X: Tensor, batch: int, offset: Tensor | None = None) -> list[Block]:
+    """X in blocks that are small enough to copy once per batch item. No rows make one empty block."""
+    count, width = X.shape[-2:]
+    height = max(_BLOCK_CELLS // (batch * width), 512)
+    if not X.is_sparse:
+        return [as_block(part, offset) for part in X.split(height, -2)]
+    whole = as_block(X)
+    if width > MAX_DENSE_WIDTH:
+        return [whole]
+    return [whole.take(index) for index in torch.arange(count, device=X.device).split(height)]

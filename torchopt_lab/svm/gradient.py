@@ -1,0 +1,103 @@
+"""The solution's derivative, from the optimality conditions.
+
+With R the penalty's Hessian, R point = sum a_i z_i. Rows inside the margin have a_i = c_i, rows beyond it a_i = 0,
+and rows on it z_i . point = 1. The three sets are held fixed.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core.errors import LimitWarning
+from torchopt_lab.core.linear import LinearModel
+from torchopt_lab.core.loop import Budget, Limits, run, watch
+from torchopt_lab.svm.band import Band
+from torchopt_lab.svm.intercept import optimal_interval
+from torchopt_lab.svm.newton import Newton, NewtonState, vertex
+from torchopt_lab.svm.rows import Rows
+
+
+@dataclass
+class Solved:
+    """What the backward pass needs of a solve."""
+
+    rows: Rows
+    state: NewtonState | None
+    """None after cutting planes."""
+    point: Tensor
+    limits: Limits
+    """For finding the margin rows, if the solve stopped before it knew them."""
+
+    def exact_state(self) -> NewtonState:
+        if self.state is None or not self.state.exact.all():
+            budget = Budget(self.limits)
+            with watch(None):
+                self.state = run(Newton(self.rows, self.point), budget, self.state).state
+            if budget.interrupted:
+                raise KeyboardInterrupt
+            if not self.state.exact.all():
+                message = "SVM could not identify the rows on the margin exactly, so its gradient is approximate."
+                warnings.warn(f"{message} Scale the columns, or raise time_limit.", LimitWarning, stacklevel=2)
+        return self.state
+
+
+def attach(model: LinearModel, X: Tensor, costs: Tensor, solved: Solved) -> LinearModel:
+    """The model, differentiable in X (its stored values, if sparse) and in the rows' costs."""
+    values, entries = (X.values(), X.indices()) if X.is_sparse else (X, None)
+    return LinearModel(*_Solution.apply(values, costs, entries, model, solved))
+
+
+class _Solution(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, values: Tensor, costs: Tensor, entries: Tensor | None, model: LinearModel, solved: Solved
+    ) -> tuple[Tensor, Tensor]:
+        # Saving the values makes autograd notice if they change in place, since `solved` may share their memory.
+        ctx.save_for_backward(None if values.is_inference() else values)
+        ctx.solved, ctx.entries, ctx.shared = solved, entries, values.ndim == 2
+        return model.weight.clone(), model.bias.clone()
+
+    @staticmethod
+    @backward_rule
+    def backward(ctx: Any, weight_gradient: Tensor, bias_gradient: Tensor) -> tuple[Tensor | None, ...]:
+        _ = ctx.saved_tensors
+        by_row, by_column, cost_gradient = _adjoint(ctx.solved, weight_gradient.double(), bias_gradient.double())
+        if not ctx.needs_input_grad[0]:
+            gradient = None
+        elif ctx.entries is not None:
+            gradient = (by_row[..., ctx.entries[0]] * by_column[..., ctx.entries[1]]).sum((0, 1))
+        elif ctx.shared:
+            gradient = by_row.flatten(0, 1).T @ by_column.flatten(0, 1)
+        else:
+            gradient = by_row.mT @ by_column
+        return gradient, cost_gradient, None, None, None
+
+
+def _adjoint(solved: Solved, weight_gradient: Tensor, bias_gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """X's gradient, of rank two, as its factors (batch, 2, n) and (batch, 2, p); and the costs' gradient."""
+    rows, state = solved.rows, solved.exact_state()
+    slacks = rows.slacks(state.point)
+    band = Band.of(rows, slacks, state.width)
+    force = rows.pull((slacks / state.width).clamp(0, 1) * rows.costs) - state.point * rows.penalised
+    shares = vertex(band, state.point, slacks, state.width, force).shares.clamp(0, 1)
+
+    # An intercept in the middle of an interval follows the rows at its ends, and no row is on the margin.
+    interval = optimal_interval(rows, state.best)
+    if interval.open.any():
+        band = Band(rows, band.inside & ~interval.open[:, None])
+    bias_gradient = bias_gradient[:, None] * rows.fit_intercept
+    centred = weight_gradient - bias_gradient * rows.mean_row
+    incoming = torch.cat([rows.in_basis(centred), bias_gradient], 1)
+    through_ends = bias_gradient * interval.ends * rows.signs
+    incoming = incoming - rows.pull(through_ends)
+
+    adjoint, change = band.pin(incoming, torch.zeros_like(band.costs), state.width, rounds=8)
+    by_row = torch.stack([shares * rows.costs, band.place(change) * rows.costs - through_ends], 1) * rows.signs[:, None]
+    # Outside the rows' span only the penalty acts, so that part of the incoming gradient passes unchanged.
+    outside = centred - rows.in_features(rows.in_basis(centred))
+    by_column = torch.stack([rows.in_features(adjoint[:, :-1]) + outside, rows.in_features(state.best[:, :-1])], 1)
+    return by_row, by_column, rows.times(adjoint) * shares * ~band.inside
