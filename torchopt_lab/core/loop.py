@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -41,8 +41,8 @@ class Limits:
 class Budget:
     """The limits of one solve and its clock. Make it before any set-up, so that one deadline covers everything."""
 
-    def __init__(self, limits: Limits) -> None:
-        self.limits = limits
+    def __init__(self, limits: Limits, whole: "Budget | None" = None) -> None:
+        self.limits, self._whole = limits, whole
         self.interrupted = False
         self._started = time.perf_counter()
 
@@ -57,9 +57,13 @@ class Budget:
     @property
     def remaining(self) -> float:
         """Seconds left: none after Ctrl-C, infinite without a time limit. A long step should watch this."""
-        if self.interrupted:
+        if self.interrupted or (self._whole is not None and self._whole.remaining == 0):
             return 0.0
         return math.inf if self.limits.time_limit is None else max(self.limits.time_limit - self.seconds, 0.0)
+
+    def share(self, fraction: float) -> "Budget":
+        """A budget for one of several solves, with this share of the time left. Ctrl-C on the whole ends it too."""
+        return Budget(replace(self.limits, time_limit=self.remaining * fraction), self)
 
 
 class Measure(NamedTuple):

@@ -1,0 +1,5 @@
+"""Best-subset selection. The layer is `torchopt_lab.modules.SparseRegression`."""
+
+from torchopt_lab.subset.regression import SubsetResult
+
+__all__ = ["SubsetResult"]

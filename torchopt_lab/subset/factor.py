@@ -1,0 +1,76 @@
+"""Factoring (B, G, m, m) positive definite matrices whose last row and column belong to y.
+
+Many tiny matrices are fastest by vector operations along the batch, and the rest by LAPACK.
+"""
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.linalg import invert_positive_, solve_positive_
+
+_LARGEST_TINY = 24
+_LEAST_MANY = 128
+
+
+def _many_and_tiny(matrices: Tensor) -> bool:
+    return matrices.shape[-1] <= _LARGEST_TINY and matrices.shape[1] >= _LEAST_MANY
+
+
+def _batch_last(matrices: Tensor) -> Tensor:
+    return matrices.permute(2, 3, 0, 1).clone(memory_format=torch.contiguous_format).flatten(2)
+
+
+def _pivot_(matrices: Tensor) -> Tensor:
+    """Eliminates the first column in place, and returns what remains."""
+    beyond = matrices[..., 1:, :1]
+    return matrices[..., 1:, 1:].addcmul_(beyond, (beyond / matrices[..., :1, :1]).mT, value=-1)
+
+
+def eliminate(matrices: Tensor, count: int) -> Tensor:
+    """The Schur complement of the first `count` columns. It may overwrite `matrices`."""
+    if count == 0 or _many_and_tiny(matrices):
+        for _ in range(count):
+            matrices = _pivot_(matrices)
+        return matrices
+    root = torch.linalg.cholesky_ex(matrices[..., :count, :count]).L
+    across = torch.linalg.solve_triangular(root, matrices[..., :count, count:], upper=False)
+    return torch.sub(matrices[..., count:, count:], across.mT @ across)
+
+
+def prefix_fits(matrices: Tensor) -> Tensor:
+    """(B, G, m): what is left of y after the first 0, 1, ... columns; 0 where rounding has broken the factorisation."""
+    if _many_and_tiny(matrices):
+        fits, sound = [matrices[..., -1, -1].clone()], torch.ones_like(matrices[..., 0, 0], dtype=torch.bool)
+        while matrices.shape[-1] > 1:
+            sound = sound & (matrices[..., 0, 0] > 0)
+            matrices = _pivot_(matrices)
+            fits.append(torch.where(sound, matrices[..., -1, -1], 0.0))
+        return torch.stack(fits, -1).clamp_(min=0)
+    root, failed_at = torch.linalg.cholesky_ex(matrices[..., :-1, :-1])
+    gains = torch.linalg.solve_triangular(root, matrices[..., :-1, -1:], upper=False)[..., 0].square()
+    fits = matrices[..., -1:, -1] - torch.nn.functional.pad(gains.cumsum(-1), (1, 0))
+    broken = (failed_at[..., None] > 0) & (torch.arange(fits.shape[-1], device=fits.device) >= failed_at[..., None])
+    return fits.masked_fill_(broken, 0.0).nan_to_num_(0.0).clamp_(min=0)
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Of matrices without a column for y."""
+    if _many_and_tiny(matrices) and matrices.numel():
+        work = _batch_last(matrices)
+        invert_positive_(work)
+        return work.unflatten(2, matrices.shape[:2]).permute(2, 3, 0, 1)
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    half = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrices).L, identity, upper=False)
+    return half.mT @ half
+
+
+def coefficients(matrices: Tensor, extra: Tensor | None = None) -> Tensor:
+    """(B, G, m - 1): the regression of y on the columns, with `extra` added to their diagonal."""
+    gram, target = matrices[..., :-1, :-1], matrices[..., :-1, -1:]
+    if _many_and_tiny(matrices) and gram.numel():
+        work = _batch_last(gram)
+        if extra is not None:
+            work.diagonal().add_(extra.flatten(0, -2))
+        return solve_positive_(work, _batch_last(target)[:, 0]).T.unflatten(0, matrices.shape[:2])
+    root = torch.linalg.cholesky_ex(gram if extra is None else gram + extra.diag_embed()).L
+    return torch.cholesky_solve(target, root)[..., 0]

@@ -1,0 +1,108 @@
+"""From the rows of a regression to its `Problem`. After this one pass, their number no longer matters."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, FactoredGram, Problem
+
+_CHUNK_NUMBERS = 2**18
+_ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_CHECKED = 1500, 8000, 4500
+_EPS = torch.finfo(torch.float64).eps
+_NEARLY_NULL = 1e-8
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The weighted means of [X, 0, y] (zero without an intercept), and the Gram matrix about them."""
+
+    means: Tensor
+    gram: DenseGram | FactoredGram
+    weight: Tensor
+    n_rows: int
+
+    @classmethod
+    def of(cls, rows: Rows, width: int, *, centered: bool, sample: Sample | None = None) -> "Moments":
+        """`rows` holds X, y and, optionally, their weights. A sample is scaled up to stand for all of them."""
+        n_rows = rows.total if sample is None else sample.size
+        factor = rows.total / n_rows
+        wide = width > _LARGEST_DENSE or width > max(2 * n_rows, _ALWAYS_DENSE)
+        if wide and rows.reduce is one_process:
+            checks.check_memory(f"X of {n_rows:,} x {width:,} in float64", 24 * n_rows * width, "Use fewer columns.")
+            weight, means, table = _centered(next(iter(rows.chunks(rows.own, sample))), centered, factor)
+            table *= ~_constant(torch.linalg.vector_norm(table, dim=0).square(), means, weight)
+            return cls(means, FactoredGram(table.T.contiguous()), weight, n_rows)
+        checks.check_memory(f"The Gram matrix of {width:,} columns", 32 * width**2, "Use fewer columns.")
+        chunks = rows.chunks(max(_CHUNK_NUMBERS // (width + 2), 512), sample)
+        weight, means, gram = _accumulate(
+            (_centered(chunk, centered, factor) for chunk in chunks), width, rows.device, rows.reduce
+        )
+        varies = ~_constant(gram.diagonal(), means, weight)
+        return cls(means, DenseGram(gram.mul_(varies).mul_(varies[:, None])[..., None]), weight, n_rows)
+
+    def problem(self, ridge: float, *, check: bool = True) -> Problem:
+        squares = self.gram.diagonal()[0]
+        least = torch.where(squares[:-2] > 0, LEAST_RIDGE * squares[:-2], 1.0 if ridge == 0 else 0.0)
+        resolved = not check or not (ridge < 1e4 * least * (squares[:-2] > 0)).any() or self._resolves(ridge)
+        return Problem(lambda _: [self.gram], least.clamp(min=ridge), squares[-1].item(), 1, self.n_rows, resolved)
+
+    def _resolves(self, ridge: float) -> bool:
+        """Whether y has no share in any direction that rounding all but hides. Exact dependence passes."""
+        squares = self.gram.diagonal()[0]
+        if len(squares) > _LARGEST_CHECKED:
+            return False
+        scale = torch.where(squares > 0, squares, 1.0).rsqrt()
+        scaled = self.gram.rows(torch.arange(len(squares), device=squares.device))[0] * scale * scale[:, None]
+        gram, overlap = scaled[:-2, :-2], scaled[:-2, -1]
+        weak = ridge * scale[:-2].square() < _NEARLY_NULL
+        first, second = ((gram.abs() > 1 - _NEARLY_NULL) & weak & weak[:, None]).nonzero().unbind(1)
+        if ((overlap[first] - gram[first, second].sign() * overlap[second]).abs() > 1e3 * _EPS).any():
+            return False
+        if len(gram) > _ALWAYS_DENSE and len(gram) > self.n_rows:
+            return True
+        values, vectors = torch.linalg.eigh(gram)
+        shares = vectors.T @ overlap
+        hidden = values + ridge * (vectors.square().T @ scale[:-2].square()) < _NEARLY_NULL
+        noise = 100 * _EPS * (values[-1] * (shares / values)[values > _NEARLY_NULL].norm() + 1)
+        return bool((shares[hidden].abs() <= noise).all())
+
+
+def _centered(chunk: list[Tensor], centered: bool, factor: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A chunk's weight, its means, and [X, 0, y] about them with each row scaled by the root of its weight."""
+    X, y, *given = chunk
+    weights = (given[0] if given else torch.ones_like(y)) * factor
+    weight, table = weights.sum(), X.new_empty(len(X), X.shape[1] + 2)
+    means = table.new_zeros(table.shape[1])
+    if centered:
+        shares = weights / weight.clamp(min=torch.finfo(X.dtype).tiny)
+        means[:-2], means[-1] = shares @ X, shares @ y
+    torch.sub(X, means[:-2], out=table[:, :-2])
+    table[:, -2], table[:, -1] = 0, y - means[-1]
+    return weight, means, table.mul_(weights.sqrt()[:, None]) if given or factor != 1 else table
+
+
+def _accumulate(
+    chunks: Iterable[tuple[Tensor, Tensor, Tensor]], width: int, device: torch.device, reduce: Reduce
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each chunk is centred on its own mean, so that a large offset costs no digits."""
+    gram = torch.zeros(width + 2, width + 2, dtype=torch.float64, device=device)
+    weights, means = [gram.new_zeros(())], [gram.new_zeros(width + 2)]
+    for weight, mean, table in chunks:
+        gram.addmm_(table.T, table)
+        weights.append(weight)
+        means.append(mean)
+    each, centres = torch.stack(weights), torch.stack(means)
+    weight = reduce(each.sum())
+    mean = reduce(each @ centres) / weight
+    apart = (centres - mean) * each.sqrt()[:, None]
+    return weight, mean, reduce(gram.addmm_(apart.T, apart))
+
+
+def _constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:
+    """Columns that vary only by the rounding of their mean."""
+    return squares <= weight * (256 * _EPS * means).square()

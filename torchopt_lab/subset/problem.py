@@ -1,0 +1,144 @@
+"""Choosing one set of columns S for G ridge regressions at once:
+
+    f(S) = sum_g min_w |y_g - X_gS w|^2 + ridge |w|^2
+
+Sparse regression has G = 1, and interpretable completion one regression for each row. All that a search needs is in
+the Gram matrices of [X_g, 0, y_g]. The column of zeros pads lists of columns to one length.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.subset.factor import eliminate
+
+LEAST_RIDGE = 1e-13
+"""As a share of a column's squared length. Gram matrices in float64 cannot tell a smaller ridge from none."""
+_NEGLIGIBLE = 1e-7
+
+
+class Part(Protocol):
+    """The Gram matrices of some of the regressions, in float64 and without the ridge."""
+
+    groups: int
+
+    def block(self, index: Tensor) -> Tensor:
+        """A new (B, G, m, m) tensor of the principal submatrices at `index` (B, m)."""
+
+    def rows(self, index: Tensor) -> Tensor:
+        """(G, m, p + 2)."""
+
+    def diagonal(self) -> Tensor:
+        """(G, p + 2)."""
+
+    def times(self, index: Tensor, weights: Tensor) -> Tensor:
+        """The rows at `index`, combined by `weights` (G, m)."""
+
+
+class DenseGram:
+    """Gram matrices held whole, as (p + 2, p + 2, G)."""
+
+    def __init__(self, gram: Tensor) -> None:
+        self.gram, self.groups = gram.contiguous(), gram.shape[2]
+
+    def block(self, index: Tensor) -> Tensor:
+        size, _, groups = self.gram.shape
+        places = torch.add(index[:, None, :], index[:, :, None], alpha=size).flatten()
+        table = self.gram.flatten() if groups == 1 else self.gram.flatten(0, 1)
+        return table.index_select(0, places).view(*index.shape, index.shape[1], groups).permute(0, 3, 1, 2)
+
+    def rows(self, index: Tensor) -> Tensor:
+        return self.gram.index_select(0, index).permute(2, 0, 1)
+
+    def diagonal(self) -> Tensor:
+        return self.gram.diagonal()
+
+    def times(self, index: Tensor, weights: Tensor) -> Tensor:
+        return (self.rows(index) * weights[:, :, None]).sum(1)
+
+
+class FactoredGram:
+    """One regression with many columns, whose Gram entries are computed on demand from `columns` (p + 2, N)."""
+
+    groups = 1
+
+    def __init__(self, columns: Tensor) -> None:
+        self.columns, self.squares = columns, torch.linalg.vector_norm(columns, dim=1).square()
+
+    def block(self, index: Tensor) -> Tensor:
+        chosen = self.columns[index]
+        return (chosen @ chosen.mT)[:, None]
+
+    def rows(self, index: Tensor) -> Tensor:
+        return (self.columns[index] @ self.columns.T)[None]
+
+    def diagonal(self) -> Tensor:
+        return self.squares[None]
+
+    def times(self, index: Tensor, weights: Tensor) -> Tensor:
+        return weights @ self.columns[index] @ self.columns.T
+
+
+@dataclass(frozen=True)
+class Problem:
+    parts: Callable[[int], Iterable[Part]]
+    """This process's regressions, in at least one part, sized for the given count of numbers per regression."""
+    ridge: Tensor
+    """For each of the p columns; all positive."""
+    total: float
+    """f of the empty set."""
+    groups: int = 1
+    rank: float = float("inf")
+    """More columns than this are likely to be dependent."""
+    resolved: bool = True
+    """False if the columns are so nearly dependent that their Gram matrix proves nothing."""
+    sample: "Problem | None" = None
+    """A few of the regressions, on which good supports can be found sooner."""
+    reduce: Reduce = one_process
+
+    @property
+    def width(self) -> int:
+        """p, which is also the index that pads."""
+        return len(self.ridge)
+
+    @property
+    def device(self) -> torch.device:
+        return self.ridge.device
+
+    @property
+    def negligible(self) -> float:
+        """Gaps are relative to this where the objective is smaller, as in a perfect fit."""
+        return _NEGLIGIBLE * self.total
+
+    @cached_property
+    def added(self) -> Tensor:
+        """What joins the diagonal of the Gram matrix."""
+        return torch.cat([self.ridge, self.ridge.new_tensor([1.0, 0.0])])
+
+    def with_target(self, *index: Tensor) -> Tensor:
+        """Lists of columns joined, and followed by y."""
+        return torch.cat([*index, index[0].new_full((*index[0].shape[:-1], 1), self.width + 1)], -1)
+
+    def sum(self, numbers: int, term: Callable[[Part], Tensor]) -> Tensor:
+        """The sum of `term` over all parts of all processes."""
+        terms = map(term, self.parts(numbers))
+        return self.reduce(sum(terms, next(terms)))
+
+    def system(self, part: Part, index: Tensor) -> Tensor:
+        matrices = part.block(index)
+        matrices.diagonal(0, 2, 3).add_(self.added[index][:, None])
+        return matrices
+
+    def given(self, part: Part, chosen: Tensor, free: Tensor) -> Tensor:
+        """The Schur complement of `free` (B, m) and y, given `chosen` (B, d). Its last entry is f(chosen)."""
+        return eliminate(self.system(part, self.with_target(chosen, free)), chosen.shape[1])
+
+    def value(self, support: Tensor) -> float:
+        """f(support)."""
+        numbers, index = (len(support) + 1) ** 2, support[None]
+        return max(self.sum(numbers, lambda part: self.given(part, index, index[:, :0]).sum()).item(), 0.0)

@@ -1,0 +1,87 @@
+"""One interface to the methods that choose a support: start, step and measure as any solver, then `finish`."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.loop import Budget, Limits, Solver, State, watch
+from torchopt_lab.core.result import Status
+from torchopt_lab.cutting import solver as engine
+from torchopt_lab.cutting.state import State as CutState
+from torchopt_lab.subset.problem import Problem
+from torchopt_lab.subset.published import LinearOracle, SubsetOracle
+from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.search import BranchAndBound, SearchState
+from torchopt_lab.subset.swaps import gains
+
+_LEAST_FEASIBILITY_SECONDS = 1.0
+
+
+class Selection(NamedTuple):
+    """`status` is what holds if the gap of the recomputed objective is not within the tolerance."""
+
+    support: Tensor | None
+    bound: float | None
+    status: Status
+
+
+class Selector(Solver[State], Protocol[State]):
+    def finish(self, state: State, budget: Budget) -> Selection: ...
+
+
+class TreeSelector(BranchAndBound):
+    def __init__(
+        self,
+        problem: Problem,
+        rules: Rules,
+        warm_start: Tensor | None,
+        method: engine.Method,
+        budget: Budget,
+        leader: bool,
+    ) -> None:
+        starts = [start for start in (rules.forced, warm_start) if start is not None and rules.allow(start)]
+        self.infeasible = False
+        if not starts:
+            answer = _any_allowed(problem, rules, method, budget, leader)
+            self.infeasible = answer.status == Status.INFEASIBLE
+            starts = [] if answer.point is None else [answer.point.nonzero()[:, 0]]
+        super().__init__(problem, rules, starts, method.seed)
+
+    def start(self) -> SearchState:
+        state = super().start()
+        return replace(state, loose=state.loose.take(slice(0))) if self.infeasible else state
+
+    def finish(self, state: SearchState, budget: Budget) -> Selection:
+        if state.loose.count or state.tree.count:
+            return Selection(state.support, self.bound(state), Status.LIMIT)
+        if state.support is None:
+            return Selection(None, math.inf, Status.INFEASIBLE)
+        return Selection(state.support, self.bound(state), Status.CONVERGED)
+
+
+class CutSelector(engine.Solver):
+    def __init__(
+        self, oracle: SubsetOracle, rules: Rules, warm_start: Tensor | None, method: engine.Method, leader: bool
+    ) -> None:
+        self.problem = problem = oracle.exact.problem
+        starts = None if warm_start is None else torch.zeros_like(problem.ridge).index_fill_(0, warm_start, 1.0)[None]
+        options: dict[str, Any] = {"negligible": problem.negligible, "reduce": problem.reduce, "leader": leader}
+        super().__init__(rules.domain(), oracle, method, starts=starts, lower_bound=0.0, **options)
+
+    def finish(self, state: CutState, budget: Budget) -> Selection:  # type: ignore[override]
+        point, _, bound, _, status = super().finish(state, budget)
+        if bound is not None and point is not None and not self.problem.resolved:
+            bound = 0.0
+        status = Status.CONVERGED if status == Status.OPTIMAL else status
+        return Selection(None if point is None else point.nonzero()[:, 0], bound, status)
+
+
+def _any_allowed(problem: Problem, rules: Rules, method: engine.Method, budget: Budget, leader: bool) -> engine.Answer:
+    useful = gains(problem, rules.forced, swaps=False)[0]
+    oracle = LinearOracle(-1e-3 - useful / useful.max().clamp(min=torch.finfo(useful.dtype).tiny))
+    solver = engine.Solver(rules.domain(), oracle, replace(method, name="exact"), reduce=problem.reduce, leader=leader)
+    with watch(None):
+        return solver.solve(Budget(Limits(0.5, None, max(budget.remaining / 2, _LEAST_FEASIBILITY_SECONDS))))[0]
