@@ -23,6 +23,7 @@ from torchopt_lab.files.table import Table
 from torchopt_lab.files.writer import check_table_path
 
 _PROGRESS_SECONDS = 3.0
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")
 
 
 class Job:
@@ -85,6 +86,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
             check_table_path(path)
         if isinstance(path, options.PlotFile):
             plots.picture_format(path)
+        if isinstance(path, options.ModelFile) and path.lower().endswith(_TABLE_SUFFIXES):
+            raise InputError(f"{path} is named like a table, but --save writes a model. End it in .pt, or use --out.")
         target = str(check_writable(path))
         if target in taken:
             raise InputError(f"{path} is also read or written by this command, and would be lost. Choose another name.")

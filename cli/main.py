@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
+from typing import NoReturn
 
 from torchopt_lab.cli.commands import SUMMARIES
 from torchopt_lab.cli.terminal import warn
@@ -37,8 +38,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return FAILURE
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
 def _run(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="torchopt-lab",
         description="Optimisation on your own files, with a report of how good each answer is.",
         epilog="torchopt-lab COMMAND --help describes one command.",

@@ -22,6 +22,10 @@ class TableFile(OutputFile):
     pass
 
 
+class ModelFile(OutputFile):
+    pass
+
+
 class PlotFile(OutputFile):
     pass
 
@@ -106,4 +110,4 @@ def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
 
 
 def add_save(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--save", type=OutputFile, metavar="MODEL", help="store the model, for predict")
+    parser.add_argument("--save", type=ModelFile, metavar="MODEL", help="store the model, for predict")

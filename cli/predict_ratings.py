@@ -37,10 +37,12 @@ def predict(job: Job, model: Any) -> None:
     if unseen:
         report.say(f"{unseen:,} have an id that the model never saw. They are marked, and rest on averages.")
     truth = table.column(args.value, "--value") if args.value else table.find(names[2])
+    if truth is None and not table.has_header and len(table.names) > 2:
+        truth = 2
     if truth is not None and truth not in roles and (args.value or table.is_numeric(truth)):
         errors = predictions - torch.tensor(table.numbers(truth))
         rmse = root_mean_square(errors[~errors.isnan()])
-        report.say(f"RMSE against the file's {table.names[truth]}: {figure(rmse)}")
+        report.say(f"RMSE against the file's column {table.names[truth]}: {figure(rmse)}")
         report.record(rmse=rmse)
 
 
@@ -64,6 +66,9 @@ def _with_ratings(job: Job, recommender: Recommender) -> Recommender:
         table.notes.append(
             f"{table.path}: left out {np.count_nonzero(~usable):,} rating(s) of an unseen {recommender.names[1]}."
         )
+    low, high = recommender.value_range
+    if outside := np.count_nonzero((new.values < low) | (new.values > high)):
+        table.notes.append(f"{table.path}: {outside:,} rating(s) lie outside the model's range, {low:g} to {high:g}.")
     new, old = new.take(usable), old.take(~np.isin(old.keys, new.keys))
     joined = Ratings(
         *(np.concatenate([getattr(part, name) for part in (old, new)]) for name in ("rows", "cols", "values"))

@@ -22,6 +22,12 @@ Fitter = Callable[[Ratings, float | None], tuple[Recommender, Result[Any]]]
 """Fits a model to some of the ratings within a time limit."""
 
 
+WORSE_THAN_THE_MEAN = (
+    "The model predicts worse than the mean. The data may be too few, or hold rare extreme values: "
+    "try a lower --rank, or the values' logarithms."
+)
+
+
 class Evaluated(NamedTuple):
     recommender: Recommender
     result: Result[Any]
@@ -58,13 +64,13 @@ def read_test(job: Job, data: RatingsDataset) -> Ratings | None:
 def describe(job: Job, data: RatingsDataset) -> None:
     rows, cols = (np.count_nonzero(np.bincount(ids)) for ids in (data.ratings.rows, data.ratings.cols))
     job.report.say(
-        f"{len(data.ratings):,} values of {data.names[2]}: {rows:,} {data.names[0]} x {cols:,} {data.names[1]}"
+        f"{len(data.ratings):,} entries ({data.names[2]}) in {rows:,} {data.names[0]} x {cols:,} {data.names[1]}"
     )
     job.report.record(entries=len(data.ratings), rows=int(rows), columns=int(cols))
     for name, described in zip(data.names, (data.row_features, data.features), strict=False):
         if described is not None:
             sources = ", ".join(code["column"] for code in described.codes)
-            job.report.say(f"{described.features.shape[1]:,} features of {name}, from {sources}")
+            job.report.say(f"{described.features.shape[1]:,} feature(s) of each {name}, from column(s) {sources}")
 
 
 def completion_fitter(job: Job, data: RatingsDataset, **options: Any) -> Fitter:
@@ -124,6 +130,8 @@ def report_error(job: Job, scored: Evaluated) -> None:
         job.report.say(
             f"RMSE on {len(scored.truth):,} held-out values: {figure(rmse)}, against {figure(baseline)} for the mean"
         )
+    if rmse > baseline:
+        job.report.note(WORSE_THAN_THE_MEAN)
 
 
 def report_top(job: Job, recommender: Recommender, rows: Sequence[int], count: int) -> None:

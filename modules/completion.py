@@ -40,7 +40,7 @@ class MatrixCompletion(StoredModel):
         ridge: A number or a scalar tensor. By default `als` sets it from the residual and the published methods
             use 1e-6. `bayes` learns its priors and takes none.
         biases: Whether `als` fits biases, which ratings need. `bayes` always does, the published methods never.
-        noise: `per_column` lets `bayes` learn a noise level for each column, which suits tables.
+        noise: `per_column` lets `bayes` learn a noise level for each column. Standardise a table's columns first.
         angle, angle_decay: Step t of the published methods turns by `angle * angle_decay**t`.
         tol: Fitting stops when a sweep gains less than this, or the residual is under this share of the values' spread.
         max_iter: By default 500 sweeps, or the published 50 steps.
@@ -146,6 +146,8 @@ class MatrixCompletion(StoredModel):
         if warm_start is not None:
             factors = warm_start.cols if isinstance(warm_start, Factors) else warm_start
             warm_start = _matrix("warm_start", factors, self.n_cols, "column", self.rank)
+            if not warm_start.any():
+                raise InputError("warm_start is all zeros, from which no method can move. Leave it out.")
         with solving(device):
             features, row_features, start = (
                 None if tensor is None else tensor.detach().to(device, dtype)

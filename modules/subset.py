@@ -192,7 +192,8 @@ def _checked(
             vectors[name] = vector = checks.real_tensor(name, vector, device=X.device)
             if vector.shape[-1:] != (X.shape[axis],):
                 raise InputError(
-                    f"{name} must have shape (..., {X.shape[axis]}) to match X {tuple(X.shape)}, not {tuple(vector.shape)}."
+                    f"{name} must have shape (..., {X.shape[axis]}) to match X {tuple(X.shape)}, "
+                    f"not {tuple(vector.shape)}."
                 )
     checks.same_device(X=X, **vectors)
     if sample_weight is not None and (vectors["sample_weight"] < 0).any():

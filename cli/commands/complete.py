@@ -46,6 +46,8 @@ def run(job: Job) -> None:
     test, chosen = recommending.read_test(job, data), _chosen_rows(data, args.chosen or [])
     if args.plot and test is None and not args.holdout:
         raise InputError("--plot draws held-out predictions. Give --test, or a --holdout above 0.")
+    if args.ridge is not None and args.method == "bayes":
+        raise InputError("The default method learns its own penalty. Leave --ridge out, or add --method als.")
     recommending.describe(job, data)
     biases = args.method in ("bayes", "als")
     fit = recommending.completion_fitter(job, data, rank=args.rank, method=args.method, ridge=args.ridge, biases=biases)
@@ -54,7 +56,7 @@ def run(job: Job) -> None:
         job, data, fit, test, args.holdout, refit=show_top or bool(args.save or args.out)
     )
     result, outcome = scored.result, report.outcome(scored.result)
-    report.say(f"{args.method}, rank {args.rank}: {outcome} after {result.iterations} sweeps, {result.seconds:.2g} s")
+    report.say(f"{args.method}, rank {args.rank}: {outcome} after {result.iterations} sweep(s), {result.seconds:.2g} s")
     report.record(method=args.method, rank=args.rank)
     recommending.report_error(job, scored)
     count, everyone = args.top or _DEFAULT_TOP, range(len(data.row_ids))
@@ -73,7 +75,9 @@ def run(job: Job) -> None:
 def _chosen_rows(data: RatingsDataset, names: list[str]) -> list[int]:
     for name in names:
         if name not in data.row_ids:
-            raise InputError(f"--for {name}: no such {data.names[0]}. Ids are text, such as {data.row_ids.names[0]!r}.")
+            raise InputError(
+                f"--for {name}: no such {data.names[0]}. List ids such as {data.row_ids.names[0]!r} with spaces."
+            )
     return [data.row_ids.number(name) for name in dict.fromkeys(names)]
 
 

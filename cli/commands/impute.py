@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchopt_lab import InputError
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
+from torchopt_lab.cli.recommending import WORSE_THAN_THE_MEAN
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.completion.fitting import CompletionResult
 from torchopt_lab.core import randomness
@@ -22,6 +24,7 @@ from torchopt_lab.files.writer import write_filled
 from torchopt_lab.modules.imputation import impute
 
 _COLUMNS_SHOWN = 25
+_IDENTIFIER = re.compile(r"(?i:(^|[ _.-])(id|phone|zip|zipcode|postcode)$)|[a-z]I[dD]$")
 
 
 class _Column(NamedTuple):
@@ -75,7 +78,7 @@ def run(job: Job) -> None:
     report.say(
         f"Filled {sum(holes):,} cell(s) in {len(table):,} rows x {len(numeric):,} numeric columns; wrote {args.out}"
     )
-    report.say(f"The fit, on standardised columns, {report.outcome(result)} after {result.iterations} sweeps")
+    report.say(f"The fit, on standardised columns, {report.outcome(result)} after {result.iterations} sweep(s)")
     errors = trial - matrix, Scaling.of(train).mean - matrix
     columns = [
         _Column(
@@ -91,6 +94,8 @@ def run(job: Job) -> None:
             f"RMSE on {int(held.sum()):,} held-back cells, in standard deviations: {figure(rmse, 3)}, "
             f"against {figure(baseline, 3)} for the column mean"
         )
+    if rmse > baseline:
+        report.note(WORSE_THAN_THE_MEAN)
     shown = sorted((column for column in columns if column.filled), key=lambda column: -column.filled)[:_COLUMNS_SHOWN]
     if shown:
         report.say()
@@ -102,19 +107,19 @@ def run(job: Job) -> None:
 def _read_columns(job: Job, table: Table) -> tuple[list[int], Tensor, Tensor | None]:
     """The numeric columns and their cells, and the text columns as features of the rows."""
     used = table.columns_except(job.args.ignore, "--ignore")
-    numeric = [column for column in used if table.is_numeric(column)]
+    numeric = [column for column in used if table.is_numeric(column) and not _IDENTIFIER.search(table.names[column])]
     if not numeric:
         raise InputError(
             f"{table.path} has no column of numbers to fill. Its columns are {table.listing()}; "
             "if that looks wrong, set --separator or --decimal."
         )
-    remedy = "Correct it, leave the cell empty, or pass the column to --ignore."
+    remedy = "Correct it, leave the cell empty, remove the line, or pass the column to --ignore."
     matrix = job.tensor(np.stack([table.numbers(column, remedy) for column in numeric], 1))
     text = sorted(set(used) - set(numeric))
     if text:
         names = ", ".join(table.names[column] for column in text[:12]) + (", ..." if len(text) > 12 else "")
-        job.report.note(f"{len(text):,} column(s) hold text, codes or nothing, and are not filled: {names}.")
-    codes = learn_encoding(table, text, least_count=2).codes
+        job.report.note(f"{len(text):,} column(s) hold text, ids or nothing, and are not filled: {names}.")
+    codes = learn_encoding(table, [column for column in text if not table.is_numeric(column)], least_count=2).codes
     return numeric, matrix, job.tensor(encode(table, codes)) if codes else None
 
 

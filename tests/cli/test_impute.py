@@ -1,7 +1,9 @@
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -62,3 +64,27 @@ def test_text_among_numbers_is_refused_unless_ignored(command):
 def test_a_table_without_numbers_is_refused(command):
     Path("table.csv").write_text("a,b\nx,y\nz,\n")
     assert "no column of numbers" in command.refusal("impute", "table.csv", "--out", "out.csv")
+
+
+def test_a_workbook_keeps_its_formulas_formats_and_other_sheets(command):
+    book = openpyxl.Workbook()
+    book.create_sheet("Notes")["A1"] = "keep me"
+    book.active.append(["customer_id", "a", "share", "twice"])
+    for row in range(2, 22):
+        book.active.append([None if row == 5 else row, None if row == 6 else row, row / 100, f"=2*B{row}"])
+    book.active["C2"].number_format = "0.0%"
+    book.save("table.xlsx")
+    command.json("impute", "table.xlsx", "--sheet", "Sheet", "--out", "out.xlsx")
+    out = openpyxl.load_workbook("out.xlsx")
+    assert (out["Notes"]["A1"].value, out.active["D2"].value, out.active["C2"].number_format) == (
+        "keep me",
+        "=2*B2",
+        "0.0%",
+    )
+    assert out.active["A5"].value is None and out.active["B6"].value == pytest.approx(6, abs=0.3)
+
+
+def test_fills_carry_their_columns_unit(command):
+    Path("table.csv").write_text("a,b\n" + "".join(f"${row},{2 * row} %\n" for row in range(20)) + "$7,\n,10 %\n")
+    command.json("impute", "table.csv", "--out", "out.csv")
+    assert re.fullmatch(r"(?s).*\n\$7,1[34]\.\d+ %\n\$[45]\.\d+,10 %\n", Path("out.csv").read_text())

@@ -104,6 +104,12 @@ def test_row_features_serve_users_without_ratings(command):
     np.testing.assert_allclose(read("out.csv")["prediction"], [1, 5, 3], atol=0.3)
 
 
+def test_a_feature_file_is_joined_on_its_ids_and_not_on_its_row_numbers(command):
+    Path("ratings.csv").write_text("user,film,rating\na,1,1\na,2,3\nb,3,2\nb,1,4\n")
+    Path("films.csv").write_text(",code,length\n0,3,90\n1,1,80\n2,2,70\n3,9,70\n")
+    assert "took column code" in command("complete", "ratings.csv", "--features", "films.csv").out
+
+
 def test_what_is_merged_or_dropped_is_counted(command):
     Path("ratings.csv").write_text("user,film,rating\na,x,1\na,x,3\nb,x,\nb,y,4\n")
     report = command.json("complete", "ratings.csv")
@@ -125,6 +131,8 @@ def test_seed_and_time_limit(command, ratings):
         ("user,film,rating\na,x,1\nb,y,inf\n", ["bad.csv"], "not finite"),
         ("user,film,rating\na,x,\n", ["bad.csv"], "no numbers"),
         ("film,year\nq,1\nr,2\n", ["ratings.csv", "--features", "bad.csv"], "no id"),
+        ("user,film,timestamp\na,x,1\nb,y,2\n", ["bad.csv"], "looks like a time"),
+        (None, ["ratings.csv", "--row-features", "films.csv"], "swapped"),
         (None, ["ratings.csv", "--rank", "0"], "at least 1"),
         (None, ["ratings.csv", "--holdout", "1"], "share"),
         (None, ["ratings.csv", "--device", "abacus"], "--device"),

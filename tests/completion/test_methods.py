@@ -212,3 +212,22 @@ def test_memory_follows_the_entries():
 def test_bad_input_is_named(action, message):
     with pytest.raises(InputError, match=message):
         action()
+
+
+@pytest.mark.parametrize(("method", "shape"), [("bayes", (1, 60)), ("bayes", (200, 1)), ("als", ())])
+def test_large_offsets_do_not_hide_the_factors(method, shape):
+    truth = dense.holed(0, 200, 60, rank=3, missing=0, noise=0) + 1000 * (dense.normal(1, *shape) if shape else 1)
+    matrix = (truth + 0.1 * dense.normal(2, 200, 60)).masked_fill(
+        dense.holed(3, 200, 60, missing=0.6).isnan(), math.nan
+    )
+    model = MatrixCompletion(60, 6, method=method)
+    model.fit(matrix)
+    assert (model(matrix) - truth).square().mean().sqrt() < 0.1
+
+
+def test_the_default_ridge_of_als_does_not_overfit_few_noisy_entries():
+    truth = dense.holed(0, 150, 150, missing=0, noise=0)
+    matrix = (truth + dense.normal(1, 150, 150)).masked_fill(dense.holed(2, 150, 150, missing=0.9).isnan(), math.nan)
+    model = MatrixCompletion(150, method="als", biases=True)
+    model.fit(matrix)
+    assert (model(matrix) - truth).std() < 0.7 * truth.std()

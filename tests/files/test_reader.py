@@ -59,6 +59,9 @@ SAVED = {
     "question mark": CLEAN.replace("Up,\n", "Up,?\n"),
     "short row": CLEAN.replace("Up,\n", "Up\n"),
     "totals": CLEAN + "Total,,-1994.75\n",
+    "totals and a footnote": CLEAN + "Average,,-664\nTotal,,-1994.75\n\nSource: us\n",
+    "footnote": CLEAN + "\nSource: us\n",
+    "currency": CLEAN.replace("1.5", "$1.5").replace("-2000.25", '"-$2,000.25"').replace(",4", ",$4"),
     "upper case": CLEAN.replace("score", " SCORE "),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -87,6 +90,11 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(read, form):
     np.testing.assert_array_equal(table.numbers(table.find("score")), FRAME["score"])
 
 
+def test_headers_that_are_easily_mistaken(read):
+    assert read(",7,110,25\n1,4.0,,5.0\n2,3.0,1.0,\n").names[1:] == ["7", "110", "25"]
+    assert read("Alter;Größe\n1;2\n".encode("cp1252")).names == ["Alter", "Größe"]
+
+
 def test_a_file_without_a_header_loses_no_row(read):
     table = read("1\t10\t4\n2\t10\t3\n")
     assert (table.has_header, table.names, table.numbers(2).tolist()) == (False, ["1", "2", "3"], [4, 3])
@@ -113,6 +121,7 @@ def test_what_is_ambiguous_is_refused_with_the_flag_that_settles_it(read, conten
     [
         ("", "empty"),
         ("a,b\n1,2\n\n3,four\n5,6\n", "line 4, column b: 'four' is not a number"),
+        ("a,b\n1,5%\n2,0.05\n3,6%\n", "line 3, column b"),
         ("a,b\n1,2\n3,inf\n", "line 3, column b: 'inf' is not finite"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has more"),
         ('a,b\n"1,2\n3,4\n', "quotation mark"),

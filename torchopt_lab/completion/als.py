@@ -148,6 +148,20 @@ class _Stage:
         )
         return columns + basis @ move
 
+    def freedom(self, rows: Tensor, columns: Tensor, ridge: Tensor) -> Tensor:
+        """Roughly how many numbers the fit is free to choose, given how far the ridge shrinks each."""
+        row_counts, col_counts = self.pattern.row_counts.to(rows.dtype), self.problem.col_counts.to(rows.dtype)
+
+        def kept(counts: Tensor, squares: Tensor) -> Tensor:
+            curvature = counts.outer(squares / self.problem.totals.entries)
+            return (curvature / (curvature + ridge + torch.finfo(rows.dtype).tiny)).sum()
+
+        of_rows = self.reduce(kept(row_counts, col_counts @ self.design(columns).square()))
+        of_columns = kept(col_counts, self.reduce(row_counts @ self.design(rows).square()))
+        if self.span is not None:
+            of_columns = of_columns.clamp(max=len(self.span.squares) * len(self.identity))
+        return of_rows + of_columns
+
     def restrict(self, columns: Tensor) -> Tensor:
         """The nearest columns that the features allow."""
         if self.span is None:
@@ -190,23 +204,25 @@ class AlternatingLeastSquares:
     def start(self) -> AlsState:
         stage, problem = self.first, self.first.problem
         totals = problem.totals
-        ridge = self._ridge_for(stage, problem.values.new_tensor(totals.entries * self.spread**2 / 4), 0)
+        ridge = self._ridge_for(stage, problem.values.new_tensor(self.spread**2 / 3), 0)
         columns = problem.warm_start
         if columns is None:
             columns = problem.leading_directions(problem.values) * (totals.used_rows * totals.used_cols) ** 0.25
         columns = stage.restrict(torch.nn.functional.pad(columns, (0, int(self.biases))))
         if problem.warm_start is not None:
-            ridge = self._ridge_for(stage, self._solved(stage, columns, ridge * 1e-3, None).residual, 0)
+            ridge = self._ridge_for(stage, self._noise(stage, self._solved(stage, columns, ridge / 10, None)), 0)
         return self._solved(stage, columns, ridge, None)
 
     def step(self, state: AlsState, budget: Budget) -> AlsState:
         stage, sweeps = self.first if state.sampled else self.full, state.sweeps + 1
-        ridge = self._ridge_for(stage, self._unexplained(stage, state), sweeps)
+        ridge = self._ridge_for(stage, self._noise(stage, state), sweeps)
         if state.sweeps:
             ridge = torch.minimum(ridge, state.ridge)
         rows, columns = stage.balance(state.rows, stage.improve_columns(state.rows, state.columns, ridge))
         new = self._scored(stage, stage.improve_rows(rows, columns, ridge), columns, ridge, stage.direct)
-        progress = (state.loss - new.loss).abs() / new.loss.clamp(min=torch.finfo(new.loss.dtype).tiny)
+        # Without biases, most of the penalty may belong to the values' mean, and would hide all progress.
+        size = new.residual + (new.loss - new.residual) * self.spread
+        progress = (state.loss - new.loss).abs() / size.clamp(min=torch.finfo(size.dtype).tiny)
         if self.ridge is not None:
             progress = progress.masked_fill(ridge != state.ridge, math.inf)
         if not state.sampled:
@@ -251,27 +267,28 @@ class AlternatingLeastSquares:
         rows = rows.addcmul((problem.pattern.row_counts == 0)[:, None], empty_row)
         return Fit(model, feature_weights, rows=rows, objective=objective.to(rows.dtype))
 
-    def _ridge_for(self, stage: _Stage, residual: Tensor, sweeps: int) -> Tensor:
-        """The ridge to use while `residual` is unexplained.
+    def _ridge_for(self, stage: _Stage, noise: Tensor, sweeps: int) -> Tensor:
+        """The ridge to use while predictions err with the variance `noise`.
 
         If all the values were noise, this would be the noise matrix's largest singular value, which silences it.
         A given ridge is reached from there in a few sweeps, since sweeps that start under a small one stall.
         """
         totals = stage.problem.totals
-        unknowns = len(stage.identity) * (totals.used_rows + totals.used_cols)
-        noise = residual / max(totals.entries - unknowns, totals.entries / 2)
         noise_norm = math.sqrt(totals.entries / totals.used_rows) + math.sqrt(totals.entries / totals.used_cols)
-        ridge = (noise_norm / self.spread * noise).to(stage.values.dtype)
+        ridge = (noise_norm / self.spread * noise.clamp(max=self.spread**2 / 2)).to(stage.values.dtype)
         if self.ridge is None:
             return ridge
         ceiling = noise_norm * self.spread * _RIDGE_DECAY**sweeps if sweeps < _DECAYING_SWEEPS else 0.0
         return ridge.clamp(max=ceiling).clamp(min=self.ridge * math.sqrt(stage.share))
 
-    def _unexplained(self, stage: _Stage, state: AlsState) -> Tensor:
-        """The residual less what the ridge's own shrinkage causes, which would feed a ridge that never falls."""
-        overlap = state.ridge * state.row_penalty
-        fitted = stage.problem.totals.entries - state.residual - 2 * overlap
-        return (state.residual - overlap**2 / fitted.clamp(min=1e-12)).clamp(min=state.residual / 10)
+    def _noise(self, stage: _Stage, state: AlsState) -> Tensor:
+        """The error on unseen entries, by generalised cross-validation. The residual alone would reward overfitting."""
+        entries, overlap = stage.problem.totals.entries, state.ridge * state.row_penalty
+        # Less what the ridge's own shrinkage causes, which would feed a ridge that never falls.
+        fitted = (entries - state.residual - 2 * overlap).clamp(min=1e-12)
+        residual = (state.residual - overlap**2 / fitted).clamp(min=state.residual / 10)
+        spare = (1 - stage.freedom(state.rows, state.columns, state.ridge) / entries).clamp(min=0.2)
+        return residual / entries / spare**2
 
     def _misfit(self, stage: _Stage, state: AlsState) -> Tensor:
         """The typical residual as a share of the values' spread; zero once it is only rounding."""
@@ -279,11 +296,9 @@ class AlternatingLeastSquares:
         return misfit * (misfit > self.rounding)
 
     def _leave_sample(self, state: AlsState) -> AlsState:
-        sample, full = self.first.problem, self.full.problem
         columns = state.columns.clone()
-        columns[:, : full.rank] *= self.first.share**-0.25
-        residual = state.residual * (full.totals.entries / sample.totals.entries)
-        ridge = self._ridge_for(self.full, residual, _DECAYING_SWEEPS)
+        columns[:, : self.full.problem.rank] *= self.first.share**-0.25
+        ridge = self._ridge_for(self.full, self._noise(self.first, state), _DECAYING_SWEEPS)
         return self._solved(self.full, self.full.restrict(columns), ridge, None)
 
     def _solved(self, stage: _Stage, columns: Tensor, ridge: Tensor, prior_mean: Tensor | None) -> AlsState:

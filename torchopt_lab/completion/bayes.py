@@ -23,6 +23,7 @@ from torchopt_lab.core.loop import Budget, Measure
 _WARM_UP_SWEEPS = 3
 _WARM_UP_NOISE = 0.02  # Low, because weak factors that start under the noise never recover.
 _SAMPLE_TOL = 0.005
+_BIAS_PASSES = 8
 
 
 @dataclass(frozen=True)
@@ -130,24 +131,22 @@ class VariationalBayes:
         problem = problem.normalised(self.center, self.scale)
         self.full, sample = _Stage(problem), problem.sample()
         self.first = self.full if sample is None else _Stage(sample)
+        self.offsets, self.unbiased, self.variance = _without_biases(self.first.problem)
 
     def start(self) -> BayesState:
         problem, values = self.first.problem, self.first.problem.values
         rank, width, n_cols = problem.rank, problem.rank + 1, problem.pattern.n_cols
-        pattern = problem.pattern
-        sums = problem.reduce(pattern.col_sums(values.new_ones(pattern.n_rows, 1), values))
-        offsets = sums / (problem.col_counts[:, None] + 1)
-        factors = problem.warm_start
-        if factors is None:
-            factors = problem.leading_directions(values - offsets[:, 0].index_select(0, pattern.cols))
-        size = (factors.square().sum() / problem.totals.used_cols).sqrt()
+        factors = problem.leading_directions(self.unbiased) if problem.warm_start is None else problem.warm_start
+        size = (factors.square().sum() / (problem.totals.used_cols * self.variance)).sqrt()
         factors = factors / size.clamp(min=torch.finfo(values.dtype).tiny)
         variances = torch.ones(width, dtype=torch.float64, device=values.device)
         row_prior = self.first.row_family.initial(variances)
-        col_prior = self.first.col_family.initial(torch.cat([variances[:rank] / rank, variances[rank:]]))
+        col_prior = self.first.col_family.initial(
+            torch.cat([variances[:rank] * self.variance / rank, variances[rank:]])
+        )
         covariance = values.new_zeros(width * (width + 1) // 2, n_cols)
-        noise, unknown = values.new_full((n_cols,), _WARM_UP_NOISE), variances[0] * math.inf
-        columns, sampled = torch.cat([factors, offsets], 1), self.first is not self.full
+        noise, unknown = values.new_full((n_cols,), _WARM_UP_NOISE * self.variance), variances[0] * math.inf
+        columns, sampled = torch.cat([factors, self.offsets], 1), self.first is not self.full
         return BayesState(columns, covariance, row_prior, col_prior, noise, unknown, unknown, 0, 0, sampled)
 
     def step(self, state: BayesState, budget: Budget) -> BayesState:
@@ -164,7 +163,7 @@ class VariationalBayes:
         row_prior, col_prior, noise = state.row_prior, state.col_prior, state.noise
         squared_error = self._squared_error(rows, own)
         # The squared error is a difference of sums, so it cannot be resolved below their rounding.
-        floor = max(budget.tol**2, 16 * torch.finfo(dtype).eps)
+        floor = max(budget.tol**2 * self.variance, 16 * torch.finfo(dtype).eps)
         if state.sweeps >= _WARM_UP_SWEEPS:
             row_prior = stage.row_family.refit(row_prior, rows.means, rows.covariance)
             col_prior = stage.col_family.refit(col_prior, own.means, col_covariance)
@@ -235,6 +234,27 @@ class VariationalBayes:
         both_halves = pack(2 - torch.eye(width, dtype=second.dtype, device=second.device)[..., None])
         quadratic = both_halves[:, 0] @ second.mul_(kernel.batch_last(rows.grams)[: len(second)])
         return rows.squares.double() - 2 * (rows.rhs * columns.means).sum(1) + quadratic
+
+
+def _without_biases(problem: Problem) -> tuple[Tensor, Tensor, float]:
+    """Column biases, the values less all biases, and the share of the variance that is then left for the factors.
+
+    Factors die if they start under a noise level that is measured against large biases.
+    """
+    pattern, rest, left = problem.pattern, problem.values, 1.0
+    offsets, rows = rest.new_zeros(pattern.n_cols, 1), pattern.entry_rows()
+    for _ in range(_BIAS_PASSES):
+        shift = problem.reduce(pattern.col_sums(rest.new_ones(pattern.n_rows, 1), rest)) / (
+            problem.col_counts[:, None] + left
+        )
+        offsets, rest = offsets + shift, rest - shift[:, 0].index_select(0, pattern.cols)
+        means = pattern.row_sums(torch.ones_like(offsets), rest)[:, 0] / (pattern.row_counts + left)
+        level = rest - means.index_select(0, rows)
+        before, left = left, max(problem.reduce(level.square().sum()).item() / problem.totals.entries, 1e-12)
+        if left > before / 4:
+            break
+        rest = level
+    return offsets, rest, min(4 * left, 1.0)
 
 
 def _aligned(state: BayesState, row_moment: Tensor, col_covariance: Tensor, problem: Problem) -> BayesState:

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from datetime import datetime, time
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -47,10 +48,14 @@ def read_workbook(content: bytes, path: str | Path, sheet: str | None) -> Grid:
         raise InputError(f"{path} has the sheets {', '.join(map(repr, filled))}. Choose one with --sheet.")
     rows = sheets[chosen[0]] if chosen else []
     columns = [pa.array(map(_as_text, column), pa.string()) for column in zip_longest(*rows)]
-    return Grid(columns, np.arange(1, len(rows) + 1), np.full(len(rows), len(columns)), typed_rows=rows)
+    return Grid(
+        columns, np.arange(1, len(rows) + 1), np.full(len(rows), len(columns)), workbook=(content, "".join(chosen))
+    )
 
 
 def _as_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return str(int(cell))
+    if isinstance(cell, datetime) and cell.time() == time.min:
+        return cell.date().isoformat()
     return "" if cell is None else str(cell)

@@ -1,7 +1,6 @@
 """A file's cells as they were stored, before any is taken for a header or a number."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -39,8 +38,8 @@ class Grid:
     dialect: Dialect | None = None
     names: list[str] | None = None
     """Column names that the format keeps apart from the rows."""
-    typed_rows: list[list[Any]] | None = None
-    """A workbook's cells with their own types."""
+    workbook: tuple[bytes, str] | None = None
+    """The file and the name of the sheet, so that a changed copy keeps the rest."""
     notes: list[str] = field(default_factory=list)
 
 

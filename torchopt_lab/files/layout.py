@@ -42,12 +42,22 @@ def find_start(head: list[Row], header: bool | None) -> Start:
         first += 1
     if header is not None:
         return Start(first, header)
+    if _has_blank_corner(head[first:]):
+        return Start(first, True)
     cells = [cell for index in numeric if not is_missing(cell := head[first].cells[index])]
     numbers = [cell for cell in cells if is_number(cell)]
     if len(numbers) < len(cells):
         return Start(first, None if numbers else True)
     # Either pandas' default names, or data.
     return Start(first, None if numbers == [str(index) for index in range(max(len(head[first].cells), 3))] else False)
+
+
+def _has_blank_corner(head: list[Row]) -> bool:
+    """A pivot table: whole numbers, all different, over a first column that has labels but no name."""
+    corner, *labels = head[0].cells
+    distinct = len(set(labels)) == len(labels) > 2 and all(label.isdecimal() for label in labels)
+    sides = [row.cells[0] for row in head[1:]]
+    return not corner and distinct and all(sides) and len(set(sides)) == len(sides) > 1
 
 
 def _mostly_numbers(cells: list[str]) -> bool:

@@ -13,6 +13,9 @@ _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SIN
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 
 
+_UNIT = re.compile(r"([+-]?)([$€£¥₹] ?)?([+-]?[0-9.,][0-9.,' ]*?)( ?[%$€£¥₹])?")
+
+
 def _form(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}([{group} '])[0-9]{{3}}(?:\1[0-9]{{3}})*"
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -34,9 +37,17 @@ def is_missing(cell: str) -> bool:
     return _normalised(cell).casefold() in MISSING
 
 
+def unit_of(cell: str) -> tuple[str, str]:
+    """The currency or percent sign before and after a number."""
+    match = _UNIT.fullmatch(_normalised(cell))
+    return (match[2] or "", match[4] or "") if match else ("", "")
+
+
 def parse(cell: str, decimal: str) -> float | None:
-    """The cell's number under this decimal mark: NaN if it is missing, None if it is text."""
+    """The cell's number under this decimal mark: NaN if it is missing, None if it is text. 5% and $5 are 5."""
     cell = _normalised(cell)
+    if match := _UNIT.fullmatch(cell):
+        cell = match[1] + match[3]
     if cell.casefold() in MISSING:
         return math.nan
     if _FORMS[decimal].fullmatch(cell):

@@ -1,5 +1,6 @@
 """Ratings files, and the files that describe their rows or columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,7 +18,8 @@ _WORDS = {
     "isbn asin sku iid j",
     "value": "rating value score stars rate val overall grade response r",
 }
-_TIME_WORDS = ("time", "date")
+_TIME_NAMES = ("time", "timestamp", "ts", "date", "datetime", "createdat", "ratedat", "unixtime")
+_LEAST_MATCHED = 0.2
 
 
 class Ids:
@@ -86,6 +88,11 @@ def find_roles(
 
     Flags come first, then the names that another file used, then common names, and last the columns' order.
     """
+    if len(table.names) < len(roles):
+        raise InputError(
+            f"{table.path} has {len(table.names)} column(s) ({table.listing()}), but each line needs a "
+            f"{', a '.join(roles)}. Add what is missing, or set --separator."
+        )
     found = {role: table.column(name, f"--{role}") for role, name in zip(roles, given, strict=False) if name}
     if len(set(found.values())) < len(found):
         raise InputError("--row, --column and --value must name different columns.")
@@ -107,10 +114,17 @@ def find_roles(
     if len(free) < len(missing) or (missing and table.has_header and len(free) > len(missing)):
         raise InputError(
             f"{table.path}: cannot tell which column ({table.listing()}) holds the {' and the '.join(missing)}. "
-            f"Each line needs a {', a '.join(roles)}; name them with {', '.join(f'--{role}' for role in missing)}."
+            f"Name them with {', '.join(f'--{role}' for role in missing)}."
             + (" For a table with holes, use impute." if len(free) > 4 else "")
         )
     found.update(zip(missing, free, strict=False))
+    if "value" in missing and _is_time(table, found["value"]):
+        raise InputError(
+            f"{table.path}: column {table.names[found['value']]} looks like a time. Name the values with --value."
+        )
+    if "value" in missing:
+        taken = ", ".join(f"{table.names[found[role]]} for the {role}" for role in roles)
+        table.notes.append(f"{table.path}: took column {taken}; flags name others. For a table with holes, use impute.")
     return [found[role] for role in roles]
 
 
@@ -123,10 +137,14 @@ def _spellings(role: str) -> list[list[str]]:
 
 
 def _is_bystander(table: Table, column: int) -> bool:
-    """A time stamp, or the unnamed index that pandas and R write first."""
-    key = name_key(table.names[column])
-    unnamed_index = column == 0 and key in ("1", "unnamed:0", "rownames", "index")
-    return unnamed_index or key.startswith(_TIME_WORDS)
+    return _is_row_number(table, column) or _is_time(table, column)
+
+
+def _is_time(table: Table, column: int) -> bool:
+    """By its name, or without a header by looking like seconds since 1970."""
+    if table.has_header:
+        return name_key(table.names[column]) in _TIME_NAMES
+    return all(re.fullmatch(r"[89][0-9]{8}|1[0-9]{9}([0-9]{3})?", cell) for cell in table.text(column)[:50].to_pylist())
 
 
 def id_labels(table: Table, column: int, needed: np.ndarray | None = None) -> Labels:
@@ -169,17 +187,26 @@ class Described(NamedTuple):
 
 def read_features(table: Table, ids: Ids, id_name: str) -> Described:
     """Reads a file with one line per id. Ids that only it has join `ids`, so that they get predictions too."""
-    key = table.find(id_name) if table.has_header else None
-    if key is None:
-        key = max(range(len(table.names)), key=lambda column: _matches(table, column, ids))
-    labels, rated = id_labels(table, key), len(ids)
-    matched = _matches(table, key, ids)
-    if not matched:
-        raise InputError(
-            f"{table.path}: no id in column {table.names[key]} (such as {labels.names[0]!r}) is among the ratings' "
-            f"{id_name} (such as {ids.names[0]!r}). Ids are compared as text; check that the files belong together."
+    named = table.find(id_name) if table.has_header else None
+    key = _likeliest_key(table, ids) if named is None else named
+    rated, matched = len(ids), _matches(table, key, ids)
+    if not matched or (named is None and matched < _LEAST_MATCHED * rated):
+        count = (
+            f"only {matched:,} of the ratings' {rated:,} {id_name} are"
+            if matched
+            else f"no id of the ratings' {id_name} is"
         )
-    others = [column for column in range(len(table.names)) if column != key]
+        raise InputError(
+            f"{table.path}: {count} in column {table.names[key]} ({ids.names[0]!r} is one; the column starts with "
+            f"{table.cell(0, key)!r}). Ids are compared as text. Check that the files belong together, that --features "
+            f"and --row-features are not swapped, and name the column of ids {id_name}."
+        )
+    if named is None:
+        table.notes.append(
+            f"{table.path}: took column {table.names[key]} for the ids. To choose another, name it {id_name}."
+        )
+    labels = id_labels(table, key)
+    others = [column for column in range(len(table.names)) if column != key and not _is_row_number(table, column)]
     codes, notes = learn_encoding(table, others, least_count=2 if len(table) > 50 else 1)
     if not codes:
         raise InputError(f"{table.path} has no usable feature. It needs numbers, or categories that repeat.")
@@ -192,6 +219,20 @@ def read_features(table: Table, ids: Ids, id_name: str) -> Described:
         table.notes.append(f"{table.path}: {rated - matched:,} rated id(s) are not in it, and get average features.")
     numbers = ids.add(labels)
     return Described(numbers[first], features[first], codes, _titles(table, others, numbers))
+
+
+def _likeliest_key(table: Table, ids: Ids) -> int:
+    """Among the columns whose values do not repeat, the one that holds the most ids; a row number comes last."""
+    columns = range(len(table.names))
+    distinct = [column for column in columns if len(table.labels(column).names) >= 0.9 * len(table)] or [0]
+    return max(
+        distinct, key=lambda column: _matches(table, column, ids) * (0.5 if _is_row_number(table, column) else 1)
+    )
+
+
+def _is_row_number(table: Table, column: int) -> bool:
+    """The unnamed index that pandas and R write first."""
+    return table.has_header and column == 0 and name_key(table.names[0]) in ("1", "unnamed:0", "rownames", "index")
 
 
 def _matches(table: Table, column: int, ids: Ids) -> int:

@@ -13,7 +13,8 @@ from torchopt_lab.files import binary, delimited, layout, numbers, text
 from torchopt_lab.files.grid import Grid, ReadOptions, trimmed
 from torchopt_lab.files.table import Table, clean_label
 
-_TOTALS = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
+_TOTALS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean|median):?", re.IGNORECASE)
+_LONGEST_FOOTER = 12
 
 
 def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
@@ -36,9 +37,11 @@ def _as_table(grid: Grid, path: str | Path, options: ReadOptions) -> Table:
         notes.append(f"{path}: skipped {blank:,} empty row(s).")
     if names is None:
         names, rows = _take_header(grid, rows, path, options.header, notes)
-    if len(rows) > 1 and _is_totals(grid, rows):
-        notes.append(f"{path}: left out the totals on line {grid.lines[rows[-1]]}.")
-        rows = rows[:-1]
+    if footer := _footer_length(grid, rows):
+        notes.append(
+            f"{path}: left out {footer} closing line(s) of totals or notes, from line {grid.lines[rows[-footer]]}."
+        )
+        rows = rows[:-footer]
     if not len(rows):
         raise InputError(f"{path} has a header but no data below it. If that line is data, pass --no-header.")
     width = len(names) if names else int(np.bincount(grid.widths[rows]).argmax())
@@ -97,10 +100,35 @@ def _take_header(
     return [clean_label(cell) for cell in cells], rows[start.row + 1 :]
 
 
+def _footer_length(grid: Grid, rows: np.ndarray) -> int:
+    """How many last rows are totals, or remarks in a single cell that follow totals or an empty row."""
+    tail = _cells(grid, rows[-_LONGEST_FOOTER:])
+    remarks = 0
+    while remarks < len(tail) - 1 and _is_remark(tail[-1 - remarks]):
+        remarks += 1
+    end = len(rows) - remarks
+    while end > 1 and len(rows) - end < _LONGEST_FOOTER and _is_totals(grid, rows[:end]):
+        end -= 1
+    if end < len(rows) - remarks:
+        return len(rows) - end
+    # Where empty rows are everywhere, they set nothing apart.
+    gaps = np.flatnonzero(np.diff(rows) > 1) + 1
+    apart = gaps[gaps >= end]
+    return len(rows) - int(apart[0]) if len(apart) and 2 * len(gaps) < len(rows) and not _is_remark(tail[0]) else 0
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return (
+        len(cells) > 1 and not any(cells[1:]) and not numbers.is_number(cells[0]) and not numbers.is_missing(cells[0])
+    )
+
+
 def _is_totals(grid: Grid, rows: np.ndarray) -> bool:
     """Whether the last row is a sum, labelled so in a column where no other row is."""
     last = _cells(grid, rows[-1:])[0]
     index = next(index for index, cell in enumerate(last) if cell)
     if not _TOTALS.fullmatch(last[index]) or not all(map(numbers.is_number, filter(None, last[index + 1 :]))):
+        return False
+    if not any(last[index + 1 :]):
         return False
     return pc.sum(pc.equal(trimmed(grid.columns[index]), last[index])).as_py() == 1

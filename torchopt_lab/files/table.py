@@ -50,6 +50,7 @@ class Table:
     notes: list[str]
     """What was skipped or assumed, for the report."""
     _parsed: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    _units: dict[int, tuple[str, str]] = field(default_factory=dict)
     _marks: dict[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -125,6 +126,10 @@ class Table:
     def numbers(self, column: int, remedy: str = "Correct it, or leave the cell empty.") -> np.ndarray:
         """The column in float64, with NaN for missing cells. Text and infinity are refused."""
         values, is_text = self._parse(column)
+        if is_text.any() and np.isnan(values).all():
+            words = pc.utf8_lower(self.text(column)).to_numpy(zero_copy_only=False)
+            if np.isin(words[is_text], ("true", "false")).all():
+                return np.where(is_text, words == "true", np.nan)
         for wrong, cause in ((is_text, "a number"), (np.isinf(values), "finite")):
             if wrong.any():
                 row, others = int(wrong.argmax()), int(wrong.sum()) - 1
@@ -134,10 +139,15 @@ class Table:
                 )
         return values
 
-    def decimal_mark(self, column: int) -> str:
-        """The mark that new numbers in this column should be written with."""
+    def spelled(self, column: int, value: float) -> str:
+        """A new number as this column writes its own: with their decimal mark, and their currency or percent sign."""
         self._parse(column)
-        return self._marks.get(column) or self._file_mark or "."
+        before, after = self._units.get(column, ("", ""))
+        return before + repr(value).replace(".", self._marks.get(column) or self._file_mark or ".") + after
+
+    def has_unit(self, column: int) -> bool:
+        self._parse(column)
+        return any(self._units.get(column, ()))
 
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
@@ -197,6 +207,18 @@ class Table:
         if own or self.options.decimal:
             self._marks[column] = mark or "."
         parsed = [numbers.parse(cell, mark or ".") for cell in spellings]
+        units = [
+            ("".join(numbers.unit_of(cell)).strip(), index)
+            for index, cell in enumerate(spellings)
+            if abs(parsed[index] or 0) > 0
+        ]
+        if signs := [(unit, index) for unit, index in units if unit]:
+            # 5% beside 0.05, or dollars beside euros, cannot both be taken at face value.
+            sign, first = signs[0] if 2 * len(signs) > len(units) else ("", -1)
+            self._units[column] = numbers.unit_of(spellings[first]) if sign else ("", "")
+            for unit, index in units:
+                if unit != sign:
+                    parsed[index] = None
         return np.array(parsed, dtype=np.float64)[codes], np.array([value is None for value in parsed])[codes]
 
 

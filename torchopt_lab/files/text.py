@@ -110,5 +110,6 @@ def _looks_western(content: bytes) -> bool:
     """Western text has its accents scattered among plain letters; other scripts, and UTF-8, have runs of high bytes."""
     if re.search(rb"[\x00\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", content):
         return False
-    paired = len(re.findall(rb"[\x80-\xff]{2}", content))
+    # Two small letters inside a word, as in Größe, are no sign of another script.
+    paired = len(re.findall(rb"[\x80-\xff]{2}", re.sub(rb"(?<=[A-Za-z])[\xdf-\xff]{2}(?=[a-z])", b"", content)))
     return 4 * paired <= len(re.findall(rb"[\x80-\xff]", content))

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -64,21 +65,38 @@ def write_filled(path: str | Path, table: Table, fills: Mapping[int, np.ndarray]
         _write_parquet(path, table.names, [_filled_column(table, column, fills) for column in range(len(table.names))])
         return 0
     to_excel = Path(path).suffix.lower() == ".xlsx"
-    if to_excel and grid.typed_rows is not None:
-        rows = [row + [None] * (len(grid.columns) - len(row)) for row in grid.typed_rows]
-    else:
-        rows = [list(row) for row in zip(*(as_text(column).to_pylist() for column in grid.columns), strict=True)]
+    if to_excel and grid.workbook is not None:
+        _fill_workbook(path, table, fills, *grid.workbook)
+        return 0
+    rows = [list(row) for row in zip(*(as_text(column).to_pylist() for column in grid.columns), strict=True)]
     for column, filled in fills.items():
-        place, mark = table.grid_columns[column], table.decimal_mark(column)
-        known = table.numbers(column) if to_excel else filled
-        new = np.where(np.isnan(filled), known, filled)
+        as_numbers = to_excel and not table.has_unit(column)
+        new = np.where(np.isnan(filled), table.numbers(column), filled) if as_numbers else filled
         for index in np.flatnonzero(~np.isnan(new)):
             value = float(new[index])
-            rows[table.grid_rows[index]][place] = value if to_excel else repr(value).replace(".", mark)
+            rows[table.grid_rows[index]][table.grid_columns[column]] = (
+                value if as_numbers else table.spelled(column, value)
+            )
     data_rows, width = set(table.grid_rows.tolist()), table.grid_columns[-1] + 1
     widths = (max(own, width) if index in data_rows else own for index, own in enumerate(grid.widths.tolist()))
     rows = [row[:own] for row, own in zip(rows, widths, strict=True)]
     return _write_rows(path, rows if grid.names is None else [grid.names, *rows], grid.dialect or Dialect())
+
+
+def _fill_workbook(path: str | Path, table: Table, fills: Mapping[int, np.ndarray], content: bytes, sheet: str) -> None:
+    """Changes only the holes, so that formulas, formats and other sheets stay."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        book = openpyxl.load_workbook(io.BytesIO(content))
+    for column, filled in fills.items():
+        for index in np.flatnonzero(~np.isnan(filled)):
+            cell = book[sheet].cell(int(table.grid_rows[index]) + 1, table.grid_columns[column] + 1)
+            if cell.data_type != "f" and isinstance(cell, openpyxl.cell.Cell):
+                cell.value = float(filled[index])
+    with replacing(path) as file:
+        book.save(file)
 
 
 def _filled_column(table: Table, column: int, fills: Mapping[int, np.ndarray]) -> pa.Array:
