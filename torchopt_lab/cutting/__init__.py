@@ -1,5 +1,6 @@
 """Cutting planes for convex mixed-integer problems. The layer is `torchopt_lab.modules.CuttingPlanes`."""
 
 from torchopt_lab.cutting.domain import Domain
+from torchopt_lab.cutting.problem import Variables
 
-__all__ = ["Domain"]
+__all__ = ["Domain", "Variables"]

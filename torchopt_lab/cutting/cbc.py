@@ -61,7 +61,8 @@ class Cbc:
         for j in np.flatnonzero((lower != self.lower) | (upper != self.upper)):
             self.variables[j].lb, self.variables[j].ub = max(lower[j], -_HUGE), min(upper[j], _HUGE)
         self.lower, self.upper = lower, upper
-        model.max_mip_gap_abs = gap
+        # The bound on the last variable says the same, but only a cutoff lets CBC fix variables by reduced cost.
+        model.max_mip_gap_abs, model.cutoff = gap, _HUGE if relax else min(upper[-1] + 1e-6, _HUGE)
         with native_silence():
             outcome = model.optimize(max_seconds=_HUGE if relax else seconds, relax=relax).name
         status = _STATUSES.get(outcome, Status.FAILED)

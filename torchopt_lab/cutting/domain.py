@@ -106,6 +106,21 @@ class Region:
         """Which of the points, all within the bounds, meet the linear constraints."""
         return (points @ self.rows.T - self.limits <= self.allowance(points, self.rows)).all(1)
 
+    def bounds_given_z(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds with z fixed, under which a constraint on one continuous variable is a bound too."""
+        whole = self.integer
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[:whole] = upper[:whole] = point[:whole]
+        slack = self.limits - self.rows[:, :whole] @ point[:whole]
+        for i in np.flatnonzero(np.count_nonzero(self.rows[:, whole:], axis=1) == 1):
+            j = whole + np.flatnonzero(self.rows[i, whole:])[0]
+            edge = np.clip(slack[i] / self.rows[i, j], self.lower[j], self.upper[j])
+            if self.rows[i, j] > 0:
+                upper[j] = min(upper[j], edge)
+            else:
+                lower[j] = max(lower[j], edge)
+        return lower, upper
+
 
 def _array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Tensor):

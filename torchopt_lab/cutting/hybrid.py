@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from torchopt_lab.core.result import Status
-from torchopt_lab.cutting.neighbours import open_neighbours
+from torchopt_lab.cutting.neighbours import open_points
 from torchopt_lab.cutting.search import Search, relative_gap
 
 _BATCH = 8
-_CENTRES = 48
+"""Cuts in a round."""
 _SCOUTING_ROUNDS = 40
+"""Weak cuts never run out of neighbours, and only the master raises the bound."""
 _SAMPLED_SOLVES = 10
 _RECUT = 160
 
@@ -48,7 +49,7 @@ class Hybrid(Search):
         found = self.visit(core + np.array([[0.5], [0.1]]) * (outer - core) if self.core is not None else outer[None])
         if found.values.min() < self.core_value:
             self.core, self.core_value = found.points[found.values.argmin()], float(found.values.min())
-        close = relative_gap(self.core_value, reply.bound, self.setting.negligible) < 1e-2
+        close = relative_gap(self.core_value, reply.bound, self.setting.negligible) < 1e-3
         if close or self.stage_rounds >= min(10 + self.region.size, 100):
             self._drop_slack_cuts(outer)
             if not self.knows(rounded := self.region.snap(outer)):
@@ -81,9 +82,8 @@ class Hybrid(Search):
         self.follow(reply, _BATCH if discrete else 2)
 
     def _neighbours(self) -> np.ndarray:
-        whole = np.flatnonzero(self.region.whole(self.cuts.points))
-        centres = self.cuts.points[whole[np.argsort(self.cuts.values[whole])[:_CENTRES]]]
-        return open_neighbours(self.region, self.cuts, self.walls, centres, self.cutoff, _BATCH)
+        effort = min(8 + self.region.size**2 // 12, 200)
+        return open_points(self.region, self.cuts, self.walls, self.cutoff, _BATCH, effort)
 
     def _recut(self, count: int = _RECUT) -> None:
         """Discards the sampled cuts, and cuts the most promising of their points on all the data in one pass."""

@@ -22,6 +22,8 @@ BACKENDS: dict[str, type[Backend]] = {"cbc": Cbc, "highs": Highs}
 
 _LARGEST, _SMALLEST = 1e3, 1e-6
 """The range of the coefficients that a backend is shown."""
+_SMALLEST_CONTINUOUS = 2e-9
+"""Lower, because a continuous variable may have so wide a range that a cut would be lost with its term."""
 _MARGIN = 2e-6
 """Taken off a backend's bound for its tolerances, in the master's units."""
 
@@ -42,14 +44,13 @@ class Model(NamedTuple):
 
 def continuous_units(region: Region, cuts: Cuts, change: float) -> np.ndarray:
     """For each continuous variable, a step that typically changes the objective by `change`; 1 for the others."""
-    units = np.ones(region.size)
-    for j in range(region.integer, region.size):
-        slopes = np.abs(cuts.slopes[:, j])
-        slopes = slopes[slopes > 0]
-        width = region.upper[j] - region.lower[j]
-        # The upper quartile, since tangents at a minimum are flat and say nothing of the scale.
-        step = change / np.sort(slopes)[len(slopes) * 3 // 4] if len(slopes) else width
-        units[j] = min(step, width) if 0 < min(step, width) < math.inf else 1.0
+    units, real = np.ones(region.size), np.s_[region.integer :]
+    # Far above the best value the slopes are steeper than any that matter.
+    nearness = change / np.maximum(cuts.values - cuts.values.min(), change)
+    steepest = (np.abs(cuts.slopes[:, real]) * nearness[:, None]).max(0)
+    steps = np.divide(change, steepest, out=np.full_like(steepest, math.inf), where=steepest > 0)
+    steps = np.minimum(steps, (region.upper - region.lower)[real])
+    units[real] = np.where((steps > 0) & (steps < math.inf), steps, 1.0)
     return units
 
 
@@ -156,7 +157,9 @@ class Master:
         rows, limits = rows / sizes[:, None], limits / sizes
         # A term too small to be trusted is replaced by its most lenient value.
         lenient = np.where(rows > 0, self.lower, self.upper)
-        small = (np.abs(rows) < _SMALLEST) & np.isfinite(lenient)
+        trusted = np.full(rows.shape[1], _SMALLEST)
+        trusted[self.region.integer : -1] = _SMALLEST_CONTINUOUS
+        small = (np.abs(rows) < trusted) & np.isfinite(lenient)
         limits = limits - (rows * np.where(small, lenient, 0.0)).sum(1)
         rows[small] = 0
         self.backend.add(rows, limits)

@@ -1,5 +1,7 @@
 """Finding integer points that the cuts do not yet rule out, without asking the master."""
 
+import heapq
+
 import numpy as np
 
 from torchopt_lab.cutting.cuts import Cuts
@@ -7,52 +9,67 @@ from torchopt_lab.cutting.domain import FEASIBILITY, Region
 
 _MOVES = 64
 """How many variables are tried in each direction."""
-_BLOCK = 12
+_KEPT = 12
+"""How many of one point's neighbours join the search."""
 
 
-def open_neighbours(
-    region: Region, cuts: Cuts, walls: Cuts, centres: np.ndarray, cutoff: float, count: int
-) -> np.ndarray:
+def open_points(region: Region, cuts: Cuts, walls: Cuts, cutoff: float, count: int, effort: int) -> np.ndarray:
     """Up to `count` new points where every cut is below `cutoff`, lowest first.
 
-    Each is a centre with one variable raised by 1, one lowered by 1, or both.
+    It searches best first from the points that have cuts, through the neighbours of at most `effort` points.
     """
-    known = {point.tobytes() for point in cuts.points}
-    # The last column stands for "no move".
-    slopes = np.pad(cuts.slopes, ((0, 0), (0, 1)))
-    barriers = np.pad(np.concatenate([region.rows, walls.slopes]), ((0, 0), (0, 1)))
-    found: list[tuple[float, np.ndarray]] = []
-    for centre in centres:
-        heights = cuts.at(centre)
-        order = np.argsort(-heights)
-        own = slopes[order[0]]
-        ups, downs = _best(centre < region.upper, own), _best(centre > region.lower, -own)
-        up, down = np.repeat(ups, len(downs)), np.tile(downs, len(ups))
-        if len(barriers):
-            excess = np.concatenate([region.rows @ centre - region.limits, walls.at(centre)])
-            allowed = FEASIBILITY * np.abs(barriers).max(1) - excess
-            keep = (barriers[:, up] - barriers[:, down] <= allowed[:, None]).all(0)
-            up, down = up[keep], down[keep]
-        model, start, length = np.full(len(up), -np.inf), 0, 1
-        # The cuts that are highest at the centre rule out most moves, so the rest see few.
-        while start < len(order) and len(up):
-            block = order[start : start + length]
-            rows = slopes[block]
-            model = np.maximum(model, (heights[block, None] + rows[:, up] - rows[:, down]).max(0))
-            keep = model < cutoff
-            up, down, model = up[keep], down[keep], model[keep]
-            start, length = start + length, _BLOCK * length
-        for k in np.argsort(model)[:count]:
-            moved = np.append(centre, 0.0)
-            moved[up[k]] += 1
-            moved[down[k]] -= 1
-            if (key := moved[:-1].tobytes()) not in known:
-                known.add(key)
-                found.append((model[k], moved[:-1]))
-        if len(found) >= count:
+    moves, whole = _Moves(region, cuts, walls), cuts.take(region.whole(cuts.points))
+    queue = sorted(zip(whole.values.tolist(), (point.tobytes() for point in whole.points), strict=True))
+    seen, found = {key for _, key in queue}, []
+    for left in range(effort, 0, -1):
+        if not queue or len(found) >= count:
             break
-    found.sort(key=lambda pair: pair[0])
-    return np.array([point for _, point in found[:count]]).reshape(-1, region.size)
+        # A point higher than this would never have its turn.
+        ceiling = max(sorted(queue)[left][0], cutoff) if len(queue) > left else np.inf
+        for height, point in zip(*moves.lowest(np.frombuffer(heapq.heappop(queue)[1]), ceiling), strict=True):
+            if (key := point.tobytes()) not in seen:
+                seen.add(key)
+                heapq.heappush(queue, (height, key))
+                if height < cutoff:
+                    found.append((height, key))
+    return np.array([np.frombuffer(key) for _, key in sorted(found)[:count]]).reshape(-1, region.size)
+
+
+class _Moves:
+    """Raising one variable by 1, lowering one by 1, or both. An extra last variable stands for "none"."""
+
+    def __init__(self, region: Region, cuts: Cuts, walls: Cuts) -> None:
+        self.region, origin = region, np.zeros(region.size)
+        self.slopes, self.heights = np.pad(cuts.slopes, ((0, 0), (0, 1))), cuts.at(origin)
+        self.by_variable = np.ascontiguousarray(self.slopes.T)
+        self.barriers = np.pad(np.concatenate([region.rows, walls.slopes]), ((0, 0), (0, 1)))
+        self.room = np.concatenate([region.limits, -walls.at(origin)]) + FEASIBILITY * np.abs(self.barriers).max(1)
+
+    def lowest(self, centre: np.ndarray, ceiling: float) -> tuple[list[float], np.ndarray]:
+        """The highest cut at the few best neighbours under `ceiling`, and those neighbours."""
+        padded = np.append(centre, 0.0)
+        heights = self.heights + self.slopes @ padded
+        top = np.argsort(-heights)[:6]
+        own = self.slopes[top[0]]
+        ups, downs = _best(centre < self.region.upper, own), _best(centre > self.region.lower, -own)
+
+        def highest(rows: np.ndarray, bases: np.ndarray) -> np.ndarray:
+            return ((bases[:, None] + rows[:, ups])[:, :, None] - rows[:, None, downs]).max(0, initial=-np.inf)
+
+        # The cuts that are highest at the centre rule out most moves, so the rest see few.
+        rough = highest(self.slopes[top], heights[top])
+        if len(self.barriers):
+            rough[highest(self.barriers, self.barriers @ padded - self.room) > 0] = np.inf
+        rough[ups[:, None] == downs] = np.inf
+        first, second = np.nonzero(rough < ceiling)
+        up, down = ups[first], downs[second]
+        exact = (self.by_variable[up] - self.by_variable[down] + heights).max(1)
+        best = np.argsort(exact)[:_KEPT]
+        best = best[exact[best] < ceiling]
+        points = np.tile(padded, (len(best), 1))
+        points[np.arange(len(best)), up[best]] += 1
+        points[np.arange(len(best)), down[best]] -= 1
+        return exact[best].tolist(), points[:, :-1]
 
 
 def _best(movable: np.ndarray, rises: np.ndarray) -> np.ndarray:

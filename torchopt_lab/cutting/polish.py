@@ -32,7 +32,7 @@ def polish(
     from scipy.optimize import minimize
 
     origin = start.points[0]
-    lower, upper = _implied_bounds(region, origin)
+    lower, upper = region.bounds_given_z(origin)
     free = np.flatnonzero(lower < upper)
     origin, units, last = origin.clip(lower, np.maximum(lower, upper)), units[free], start
 
@@ -90,19 +90,3 @@ def polish(
         )
         scaled(found.x)
     return last
-
-
-def _implied_bounds(region: Region, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds with z fixed, under which a constraint on one continuous variable is a bound too."""
-    whole = region.integer
-    lower, upper = region.lower.copy(), region.upper.copy()
-    lower[:whole] = upper[:whole] = point[:whole]
-    slack = region.limits - region.rows[:, :whole] @ point[:whole]
-    for i in np.flatnonzero(np.count_nonzero(region.rows[:, whole:], axis=1) == 1):
-        j = whole + np.flatnonzero(region.rows[i, whole:])[0]
-        edge = np.clip(slack[i] / region.rows[i, j], region.lower[j], region.upper[j])
-        if region.rows[i, j] > 0:
-            upper[j] = min(upper[j], edge)
-        else:
-            lower[j] = max(lower[j], edge)
-    return lower, upper

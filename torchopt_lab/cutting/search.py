@@ -163,10 +163,10 @@ class Search:
             self.walls = self.walls.join(walls.take(walls.finite() & (walls.values >= -1e4 * allowance)))
         return within
 
-    def settle(self, point: np.ndarray) -> None:
+    def settle(self, point: np.ndarray, *, afresh: bool = False) -> None:
         """Takes a cut at a point with whole z, and another at the best theta for that z."""
         whole = self.region.integer
-        new, best = not self.knows(point, whole), self.objective
+        new, best = afresh or not self.knows(point, whole), self.objective
         start = self.visit(point[None])
         if whole == self.region.size or not (new or start.values[0] < best) or not self.region.whole(start.points)[0]:
             return
@@ -233,9 +233,10 @@ class Search:
             self._leave(points[0], stuck=not len(new) and self.bound <= self.former_bound)
         before = self.objective
         self.explore(new)
-        falling = self.objective < before - 1e-3 * abs(before)
-        if reply.status == Status.UNBOUNDED and falling and np.abs(self.cuts.points[-1]).max() > _FAR:
-            self.end(Status.UNBOUNDED)
+        if reply.status == Status.UNBOUNDED and self.objective < before - abs(before):
+            self.radius *= 10
+            if np.abs(self.cuts.points[-1]).max() > _FAR:
+                self.end(Status.UNBOUNDED)
 
     def explore(self, points: np.ndarray) -> None:
         if self.region.integer < self.region.size:

@@ -1,0 +1,22 @@
+from tests.contract.case import Case, learnable
+from tests.knapsack.instances import enumerated
+from torchopt_lab.knapsack.planted import published_instance
+from torchopt_lab.modules import StochasticKnapsack
+
+
+def value_and_choice(layer, rewards, scenarios):
+    result = layer.solve(rewards, scenarios)
+    return result.objective, result.solution
+
+
+def case(method, n_scenarios, items):
+    return Case(
+        name=f"StochasticKnapsack-{method}",
+        build=lambda: StochasticKnapsack(learnable(12.0 * items), learnable(0.9), method=method),
+        inputs=lambda seed: published_instance(n_scenarios, items, seed),
+        reference=lambda layer, *inputs: enumerated(*inputs, layer.capacity, layer.penalty),
+        call=value_and_choice,
+    )
+
+
+CASES = [case("auto", 6, 5), case("hybrid", 3, 3)]

@@ -1,0 +1,87 @@
+"""A user's per-row loss as an oracle, with autograd for its slopes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.cutting.solver import Method, Solver
+
+_CHUNK_CELLS = 2**19
+
+
+class Loss(NamedTuple):
+    """mean_i objective(z, theta, *rows)_i + regularizer(z, theta), at a point that is z followed by theta."""
+
+    objective: Callable[..., Tensor]
+    regularizer: Callable[[Tensor, Tensor], Tensor] | None
+    integer: int
+
+    def row_total(self, point: Tensor, *rows: Tensor) -> Tensor:
+        losses = self.objective(point[: self.integer], point[self.integer :], *rows)
+        if not isinstance(losses, Tensor) or losses.shape != rows[0].shape[:1]:
+            found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else f"a {type(losses).__name__}"
+            raise InputError(
+                f"objective must return one loss for each of the {len(rows[0])} rows it is given, not {found}. "
+                "Do not sum or average over the rows."
+            )
+        return losses.double().sum()
+
+    def regularization(self, point: Tensor) -> Tensor:
+        if self.regularizer is None:
+            return point.new_zeros(())
+        value = self.regularizer(point[: self.integer], point[self.integer :])
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            raise InputError("regularizer must return a tensor that holds one number. Sum its terms.")
+        return value.double().reshape(())
+
+    def whole(self, point: Tensor, *rows: Tensor) -> Tensor:
+        return self.row_total(point, *rows) / len(rows[0]) + self.regularization(point)
+
+
+def slope(value: Tensor, point: Tensor, *, create_graph: bool = False) -> Tensor:
+    """The gradient, which is zero where the value does not depend on the point."""
+    if not value.requires_grad:
+        return torch.zeros_like(point)
+    return torch.autograd.grad(value, point, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
+
+
+class LossOracle:
+    fractional = True
+
+    def __init__(self, loss: Loss, rows: Rows) -> None:
+        self.loss, self.rows, self.device = loss, rows, rows.device
+        self.n_rows: int | None = rows.total
+        self.chunk = max(_CHUNK_CELLS // max(sum(math.prod(tensor.shape[1:]) for tensor in rows.tensors), 1), 1)
+
+    def __call__(self, points: Tensor, sample: Sample | None) -> tuple[Tensor, Tensor]:
+        def tangents(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+            found = []
+            with torch.enable_grad():
+                for point in points:
+                    leaf = point.clone().requires_grad_()
+                    value = function(leaf, *rows)
+                    found.append(torch.cat([value.detach()[None], slope(value, leaf)]))
+            return torch.stack(found)
+
+        shape = (len(points), 1 + points.shape[1])
+        both = self.rows.mean(lambda *rows: tangents(self.loss.row_total, *rows), shape, self.chunk, sample)
+        both += tangents(self.loss.regularization)
+        return both[:, 0], both[:, 1:]
+
+
+def loss_solver(
+    oracle: LossOracle, domain: Domain, method: Method, warm_start: Tensor | None = None, *, leader: bool = True
+) -> Solver:
+    region = Region.of(domain)
+    origin = torch.from_numpy(region.snap(np.zeros((1, region.size)))).to(oracle.device)
+    # An objective this far under its size at the origin is rounding, and no gap can be relative to it.
+    negligible = 1e-10 * oracle(origin, None)[0].abs().nan_to_num(0.0, 0.0).item()
+    reduce = oracle.rows.reduce
+    return Solver(domain, oracle, method, starts=warm_start, negligible=negligible, reduce=reduce, leader=leader)

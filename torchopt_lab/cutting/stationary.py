@@ -1,0 +1,109 @@
+"""The optimality conditions in theta with z fixed: for a last Newton step, and for the implicit gradient."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.cutting.cuts import Cuts
+from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.loss import LossOracle, slope
+from torchopt_lab.cutting.walls import constraint_values, walls_at
+
+_TIGHT = 100.0
+"""A constraint is active within this many times its rounding allowance."""
+_NEWTON_STEPS = 3
+
+
+class Conditions:
+    """The conditions at one point, with the constraints that are active there held as equalities."""
+
+    def __init__(self, oracle: LossOracle, domain: Domain, point: np.ndarray) -> None:
+        self.oracle, self.domain, self.region = oracle, domain, Region.of(domain)
+        self.free = np.s_[domain.integer :]
+        every = self._constraints(point)
+        tight = every.values >= -_TIGHT * self.region.allowance(point[None], every.slopes)[0]
+        self.active = np.flatnonzero(tight & every.slopes[:, self.free].any(1))
+        self._move(point)
+        weights = np.zeros(len(tight))
+        weights[self.active] = self.multipliers
+        self.hessian = self._hessian(weights[2 * self.region.size + len(self.region.rows) :])
+        self._factorise()
+
+    def _constraints(self, point: np.ndarray) -> Cuts:
+        """Bounds, linear constraints and convex ones, in that order, each as a tangent that must be at most zero."""
+        region, identity = self.region, np.eye(self.region.size)
+        values = np.concatenate([point - region.upper, region.lower - point, region.rows @ point - region.limits])
+        slopes = np.concatenate([identity, -identity, region.rows])
+        linear = Cuts(np.broadcast_to(point, slopes.shape), values, slopes)
+        return linear.join(walls_at(self.domain, point, self.oracle.device))
+
+    def _move(self, point: np.ndarray) -> None:
+        from scipy.optimize import nnls
+
+        values, slopes = self.oracle(self._tensor(point)[None], None)
+        self.point, self.value, self.gradient = point, values.item(), slopes[0, self.free].cpu().numpy()
+        held = self._constraints(point).take(self.active)
+        self.excess, self.normals = held.values, held.slopes[:, self.free]
+        solvable = len(self.active) and np.isfinite(self.gradient).all()
+        self.multipliers = nnls(self.normals.T, -self.gradient)[0] if solvable else np.zeros(len(self.active))
+        self.residual = self.gradient + self.multipliers @ self.normals
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array.copy()).to(self.oracle.device)
+
+    def _hessian(self, wall_weights: np.ndarray) -> np.ndarray:
+        """Of the Lagrangian."""
+        loss, count = self.oracle.loss, self.domain.continuous
+
+        def curvature(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+            with torch.enable_grad():
+                leaf = self._tensor(self.point).requires_grad_()
+                first = slope(function(leaf, *rows), leaf, create_graph=True)
+                return torch.stack([slope(entry, leaf)[self.free] for entry in first[self.free]])
+
+        def rest(point: Tensor) -> Tensor:
+            return loss.regularization(point) + constraint_values(self.domain, point) @ self._tensor(wall_weights)
+
+        of_rows = self.oracle.rows.mean(
+            lambda *rows: curvature(loss.row_total, *rows), (count, count), self.oracle.chunk, None
+        )
+        return np.nan_to_num((of_rows + curvature(rest)).cpu().numpy(), posinf=0.0, neginf=0.0)
+
+    def _factorise(self) -> None:
+        """Pseudo-inverses, so that dependent constraints and flat directions leave everything finite."""
+        diagonal = self.hessian.diagonal()
+        units = np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1.0) ** -0.5
+        normals = self.normals * units
+        norms = np.linalg.norm(normals, axis=1)
+        across = np.linalg.pinv(normals / norms[:, None], 1e-10) / norms
+        along = np.eye(len(units)) - across @ normals
+        values, vectors = np.linalg.eigh(along @ (units[:, None] * self.hessian * units) @ along)
+        kept = units[:, None] * vectors[:, values > 1e-11]
+        self.inverse, self.across = kept / values[values > 1e-11] @ kept.T, units[:, None] * across
+
+    @property
+    def error(self) -> float:
+        """The largest residual, against the size of the terms that cancel in it."""
+        curved = np.abs(self.hessian)
+        sizes = curved @ np.abs(self.point[self.free]) + np.sqrt(curved.diagonal() * abs(self.value))
+        sizes += np.abs(self.gradient) + self.multipliers @ np.abs(self.normals)
+        return float((np.abs(self.residual) / np.where(sizes > 0, sizes, 1.0)).max())
+
+    def refined(self) -> tuple[np.ndarray, float]:
+        """The point after Newton steps, and its value. A step that does not help is not taken."""
+        region, best = self.region, (self.point, self.value)
+        for _ in range(_NEWTON_STEPS):
+            onto = -self.across @ self.excess
+            point, error = self.point.copy(), self.error
+            point[self.free] += onto - self.inverse @ (self.residual + self.hessian @ onto)
+            self._move(point.clip(*region.bounds_given_z(point)))
+            every = self._constraints(self.point)
+            feasible = (every.values <= region.allowance(self.point[None], every.slopes)[0]).all()
+            if not (feasible and self.value <= best[1] + 1e-9 * abs(best[1]) and self.error <= max(error, 1e-13)):
+                break
+            best = self.point, self.value
+            if self.error < 1e-13:
+                break
+        return best

@@ -1,0 +1,56 @@
+"""The knapsack as the cutting-plane solver sees it: minimise penalty * mean_j max(0, W_j . z - capacity) - r . z."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.cutting.domain import Domain
+from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.cutting.solver import Method, Solver
+
+_CHUNK_CELLS = 2**20
+_BLOCKS = 16
+
+
+class KnapsackOracle:
+    fractional = True
+
+    def __init__(self, rewards: Tensor, scenarios: Rows, capacity: float, penalty: float) -> None:
+        self.rewards, self.scenarios, self.capacity, self.penalty = rewards.double(), scenarios, capacity, penalty
+        self.device = rewards.device
+        self.n_rows: int | None = scenarios.total
+
+    def __call__(self, points: Tensor, sample: Sample | None) -> tuple[Tensor, Tensor]:
+        count, items = points.shape
+
+        def total_of(weights: Tensor) -> Tensor:
+            # As a batch of blocks, since threads share one long, thin product badly.
+            blocks = weights.unflatten(0, (math.gcd(len(weights), _BLOCKS), -1))
+            overloaded = torch.bmm(points.expand(len(blocks), -1, -1), blocks.mT).gt_(self.capacity)
+            return torch.cat([overloaded @ blocks, overloaded.sum(2, keepdim=True)], 2).sum(0)
+
+        length = _BLOCKS * max(_CHUNK_CELLS // (_BLOCKS * (count + items)), 1)
+        means = self.scenarios.mean(total_of, (count, items + 1), length, sample)
+        weights, share = means[:, :-1], means[:, -1]
+        excess = (weights * points).sum(1) - self.capacity * share
+        return self.penalty * excess - points @ self.rewards, self.penalty * weights - self.rewards
+
+
+def knapsack_solver(
+    oracle: KnapsackOracle, method: Method, warm_start: Tensor | None = None, *, leader: bool = True
+) -> Solver:
+    """The solver of one problem. Its objective and bound are the knapsack's with the sign changed."""
+    rewards = oracle.rewards
+    nothing = torch.zeros_like(rewards)
+    sizes = rewards[rewards != 0].abs()
+    return Solver(
+        Domain(len(rewards)),
+        oracle,
+        method,
+        starts=nothing if warm_start is None else torch.stack([nothing, warm_start.to(nothing)]),
+        # Taking nothing may be best, and no gap can be relative to its value of zero.
+        negligible=1e-3 * sizes.min().item() if len(sizes) else 0.0,
+        reduce=oracle.scenarios.reduce,
+        leader=leader,
+    )

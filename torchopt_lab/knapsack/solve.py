@@ -1,0 +1,61 @@
+"""Solving a batch of knapsack problems."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.loop import Budget, Limits
+from torchopt_lab.core.precision import solving
+from torchopt_lab.core.result import Result, Status, status_where
+from torchopt_lab.cutting.batch import solve_each
+from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.knapsack.enumeration import best_choices, is_small
+from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
+from torchopt_lab.knapsack.problem import Knapsacks
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    limits: Limits
+    enumerate_small: bool
+
+    def solve(self, problems: Knapsacks, budget: Budget, warm_start: Tensor | None = None) -> Result[Tensor]:
+        """In float64, with one batch dimension and no gradient."""
+        with solving(problems.rewards.device):
+            if self.enumerate_small and is_small(problems):
+                return _enumerated(problems, budget)
+            capacity, penalty = problems.capacity.item(), problems.penalty.item()
+
+            def solver(index: int) -> Solver:
+                rows = Rows(problems.scenarios_of(slice(index, index + 1)).unbind())
+                oracle = KnapsackOracle(problems.rewards[index], rows, capacity, penalty)
+                return knapsack_solver(oracle, self.method, None if warm_start is None else warm_start[index])
+
+            least = solve_each(solver, len(problems.rewards), budget)
+        history = tuple(
+            record._replace(objective=_negated(record.objective), bound=_negated(record.bound))
+            for record in least.history
+        )
+        return replace(least, objective=_negated(least.objective), bound=_negated(least.bound), history=history)
+
+
+def _negated(value: Any) -> Any:
+    # Subtracted from zero, so that an empty knapsack is not worth -0.
+    return None if value is None else 0 - value
+
+
+def _enumerated(problems: Knapsacks, budget: Budget) -> Result[Tensor]:
+    choices, values = best_choices(problems)
+    return Result(
+        solution=choices,
+        objective=values,
+        bound=values.clone(),
+        gap=torch.zeros_like(values),
+        status=status_where(values.isfinite(), Status.OPTIMAL, values),
+        iterations=1,
+        seconds=budget.seconds,
+    )
