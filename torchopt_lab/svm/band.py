@@ -8,7 +8,7 @@ from torch import Tensor
 from torchopt_lab.core.linalg import conjugate_gradient
 from torchopt_lab.svm.rows import Rows
 
-_CG_STEPS = (12, 24, 48, 96, 192, 384)
+_CG_STEPS = (8, 16, 32, 64, 192)
 _JITTER = 2e-14
 
 

@@ -1,6 +1,8 @@
 """A run of consecutive rows of X, dense or sparse, in float64, and the few products that the solvers need of it."""
 
+import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -55,10 +57,12 @@ class SparseBlock:
         return len(self.values)
 
     def times(self, weight: Tensor) -> Tensor:
-        return self._product(weight, self.cols, self.rows, self.shape[0])
+        return (self._compressed @ weight.T).T
 
     def combine(self, factors: Tensor) -> Tensor:
-        return self._product(factors, self.rows, self.cols, self.shape[1])
+        shape = (*factors.shape[:-1], -1)
+        terms = factors.gather(-1, self.rows.expand(shape)).mul_(self.values)
+        return factors.new_zeros(*factors.shape[:-1], self.shape[1]).scatter_add_(-1, self.cols.expand(shape), terms)
 
     def squared(self) -> "SparseBlock":
         return SparseBlock(self.rows, self.cols, self.values.square(), self.shape)
@@ -77,10 +81,13 @@ class SparseBlock:
     def columns(self) -> Tensor:
         return self.values.new_zeros(self.shape[::-1]).index_put_((self.cols, self.rows), self.values)
 
-    def _product(self, vectors: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
-        shape = (*vectors.shape[:-1], -1)
-        terms = vectors.gather(-1, source.expand(shape)).mul_(self.values)
-        return vectors.new_zeros(*vectors.shape[:-1], size).scatter_add_(-1, target.expand(shape), terms)
+    @cached_property
+    def _compressed(self) -> Tensor:
+        device = self.values.device
+        starts = torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=device))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            return torch.sparse_csr_tensor(starts, self.cols, self.values, self.shape, device=device)
 
 
 Block = DenseBlock | SparseBlock

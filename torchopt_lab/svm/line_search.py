@@ -8,7 +8,7 @@ from torch import Tensor
 from torchopt_lab.svm.rows import Rows
 
 _ROUNDS, _TRIALS_PER_ROUND = 20, 2
-_FLAT = 0.01
+_FLAT = 0.1
 
 
 def line_search(

@@ -19,6 +19,7 @@ from torchopt_lab.svm.rows import Rows
 from torchopt_lab.svm.unfinished import advance_unfinished
 
 _SHRINK = 5.0
+_CENTRED = 1.02
 _NARROWEST = 1e-14
 _ROUNDING = 1e-14
 _EXACT = 1e-9
@@ -34,10 +35,8 @@ class NewtonState:
     """The iterate on the smoothed problem."""
     width: Tensor
     """(batch, 1)."""
-    gain: Tensor
-    """What the last step promised on the smoothed problem; infinite after a change of width."""
     smoothed: Tensor
-    """The smoothed objective before that step; infinite likewise."""
+    """The smoothed objective before the last step; infinite after a change of width."""
     band_count: Tensor
     """How many rows were in the corner when it last shrank."""
     exact: Tensor
@@ -65,10 +64,10 @@ class Newton:
         rows = self.rows
         point, objective = certificate.first_point(rows, self.warm_start)
         # With a huge C or huge columns, the slacks of separable data would drown in rounding under a width of 2.
-        width = (rows.spread * rows.mean_cost / 1000).clamp(min=2.0)
+        width = (rows.spread * rows.mean_cost / 100).clamp(min=2.0)
         width = torch.where(objective < rows.total_cost, width / _SHRINK**2, width)
         zero, unknown = torch.zeros_like(objective), torch.full_like(objective, math.inf)
-        return NewtonState(point, objective, zero, point, width[:, None], unknown, unknown, unknown, zero.bool())
+        return NewtonState(point, objective, zero, point, width[:, None], unknown, unknown, zero.bool())
 
     def step(self, state: NewtonState, budget: Budget) -> NewtonState:
         return advance_unfinished(partial(_advance, tol=budget.tol), self.rows, state, _error(state) > budget.tol)
@@ -102,7 +101,8 @@ def _advance(rows: Rows, state: NewtonState, tol: float) -> NewtonState:
     smoothing = rows.total(band.costs * band_slacks * (1 - band_slacks / width))
     smoothed = weight.square().sum(1) / 2 + rows.total(torch.addcmul(slacks, shares, width, value=-0.5).mul_(duals))
     stuck = smoothed >= state.smoothed * (1 - _ROUNDING)
-    centred = (value - bound <= 1.1 * smoothing) | (state.gain <= 0.1 * smoothing)
+    # Newton's own estimate of what is left would be far too low while the corner lacks rows, so the gap decides.
+    centred = value - bound <= _CENTRED * smoothing
     shrinking = stuck | (centred & (smoothing > 0.7 * tol * value))
     steady = band.count >= 0.98 * state.band_count
     if (trying := shrinking & (stuck | steady)).any():
@@ -115,13 +115,12 @@ def _advance(rows: Rows, state: NewtonState, tol: float) -> NewtonState:
     narrower = torch.where(shrinking[:, None], width / _SHRINK, width)
     if shrinking.any():
         force = force + band.rows.pull(band.costs * band_slacks * (1 / narrower - 1 / width))
-    direction = band.inverse(narrower, 0.03)(force).masked_fill(state.exact[:, None], 0.0)
+    direction = band.inverse(narrower, 0.1)(force).masked_fill(state.exact[:, None], 0.0)
     length = line_search(rows, point, direction, slacks, rows.times(direction), narrower)
     return replace(
         state,
         point=torch.addcmul(point, length[:, None], direction),
         width=narrower,
-        gain=((force * direction).sum(1) * length.clamp(min=1)).masked_fill(shrinking, math.inf),
         smoothed=smoothed.masked_fill(shrinking, math.inf),
         band_count=torch.where(shrinking, band.count, state.band_count),
     )

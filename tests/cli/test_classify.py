@@ -1,0 +1,108 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from tests.svm.problems import libsvm_solution, problem
+from torchopt_lab import load
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+FRUIT = FIXTURES / "classes-v1.csv"
+X, Y = problem(0, count=60, width=3)
+X = (X * torch.tensor([1.0, 1000.0, 0.01]) + torch.tensor([5.0, 0.0, 0.0])) * (X > -1)
+
+
+def column(path, name):
+    with open(path, newline="") as file:
+        return [row[name] for row in csv.DictReader(file)]
+
+
+def write_table(path, labels=("no", "yes")):
+    lines = (",".join([*map(repr, row), labels[sign > 0]]) for row, sign in zip(X.tolist(), Y.tolist(), strict=True))
+    Path(path).write_text("\n".join(["a,b,c,Answer", *lines]))
+
+
+def write_libsvm(path, extra=""):
+    pairs = (" ".join(f"{j}:{x!r}" for j, x in enumerate(row, 1) if x) for row in X.tolist())
+    Path(path).write_text("".join(f"{sign:+.0f} {row}{extra}\n" for sign, row in zip(Y.tolist(), pairs, strict=True)))
+
+
+@pytest.mark.parametrize("kind", ["table", "libsvm"])
+def test_the_model_is_that_of_standardised_columns_in_the_users_units(command, kind):
+    (write_table if kind == "table" else write_libsvm)("in.txt")
+    target = ["--target", "answer"] if kind == "table" else []
+    found = command.json("classify", "in.txt", *target, "--C", 2, "--holdout", 0, "--save", "m.pt")
+    scaled = (X - X.mean(0)) / X.std(0, correction=0)
+    weight, bias = libsvm_solution(scaled, Y, 2.0)
+    scores = scaled @ weight + bias
+    torch.testing.assert_close(load("m.pt")(X)[0], scores, rtol=0, atol=1e-4)
+    assert (found["status"], found["held_out"]) == ("optimal", 0)
+    assert found["accuracy"] == (scores.sign() == Y).double().mean().item() > found["baseline_accuracy"]
+    assert command.json("predict", "m.pt", "in.txt", "--out", "p.csv")["accuracy"] == found["accuracy"]
+    assert column("p.csv", "prediction") == [found["classes"][score > 0] for score in scores.tolist()]
+
+
+@pytest.mark.parametrize(("method", "status"), [("exact", "optimal"), ("stochastic", "converged")])
+def test_methods_holdout_and_report(command, method, status):
+    write_table("in.csv")
+    found = command.json("classify", "in.csv", "--target", "Answer", "--method", method, "--ignore", "c")
+    assert (found["status"], found["rows"], found["held_out"], found["features"]) == (status, 48, 12, ["a", "b"])
+
+
+def test_several_classes_with_text_and_holes(command):
+    arguments = "--target", "fruit", "--C", 100, "--test", FRUIT, "--out", "p.csv", "--plot", "p.svg"
+    outcome = command("classify", FRUIT, *arguments)
+    assert "standardised" in outcome.out and "each against the rest" in outcome.out and "1 missing" in outcome.out
+    assert column("p.csv", "prediction") == column(FRUIT, "fruit")
+    assert "cherry" in Path("p.svg").read_text()
+
+
+def test_a_model_of_the_first_format_still_predicts(command):
+    Path("new.csv").write_text("Colour,Length\nyellow,19\nred,2\ngreen,7\n")
+    found = command.json("predict", FIXTURES / "classes-v1.pt", "new.csv", "--out", "p.csv")
+    assert column("p.csv", "prediction") == ["banana", "cherry", "apple"]
+    assert (found["status"], found["accuracy"]) == ("optimal", None)
+
+
+def test_test_files_may_respell_add_or_omit_labels_and_features(command):
+    write_libsvm("in.svm")
+    write_libsvm("test.svm", extra=" 9:4")
+    Path("test.svm").write_text(Path("test.svm").read_text().replace("+1 ", "1.0 ") + "7 1:1\n1:1\n")
+    found = command.json("classify", "in.svm", "--test", "test.svm")
+    assert found["accuracy"] == pytest.approx(found["training_accuracy"] * 60 / 61)
+    assert len(found["notes"]) == 2
+
+
+def test_a_holdout_leaves_every_class_a_training_row(command):
+    found = command.json("classify", FRUIT, "--target", "fruit", "--holdout", 0.9)
+    assert found["classes"] == ["apple", "banana", "cherry"] and found["rows"] == 3
+
+
+def test_signs_are_labels_and_a_time_limit_gives_an_answer(command):
+    write_table("in.csv", ("-", "+"))
+    found = command.json("classify", "in.csv", "--target", "Answer", "--time-limit", 0)
+    assert (found["classes"], found["status"]) == (["+", "-"], "limit") and found["gap"] > 1e-4
+
+
+def test_refusals(command):
+    write_table("in.csv")
+    write_table("one.csv", ("yes", "Yes"))
+    write_libsvm("in.svm")
+    for arguments, cause in [
+        (["in.csv"], "--target"),
+        (["in.csv", "--target", "nothing"], "no column 'nothing'"),
+        (["one.csv", "--target", "Answer"], "only one class"),
+        (["in.csv", "--target", "a"], "too many for classes"),
+        (["in.csv", "--target", "Answer", "--ignore", "a", "b", "c"], "no usable column"),
+        (["in.csv", "--target", "Answer", "--test", FRUIT], "lacks the column"),
+        (["in.csv", "--target", "Answer", "--test", "in.svm"], "is not a table"),
+        (["in.svm", "--ignore", "a"], "feature indices"),
+    ]:
+        assert cause in command.refusal("classify", *arguments)
+
+
+def test_real_data(command, data):
+    found = command.json("classify", data / "regression/hitters.csv", "--target", "League")
+    assert found["status"] == "optimal" and found["accuracy"] > 0.9 and np.isfinite(found["weights"]).all()
