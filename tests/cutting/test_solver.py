@@ -40,6 +40,16 @@ def test_proofs(name, backend, seeds, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_cbc_leaves_torch_its_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        solved(1, "exact")
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_stochastic_cuts_prove_nothing():
     for seed in range(12):
         assert solved(seed, "stochastic")[2:] == (None, None, Status.CONVERGED)

@@ -1,8 +1,12 @@
 """The master on CBC, through python-mip. Cuts are added between solves: CBC's lazy constraints give wrong answers."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchopt_lab.core.errors import SolveError
 from torchopt_lab.core.result import Status
@@ -21,6 +25,18 @@ _STATUSES = {
 _HUGE = 1e30
 
 
+@contextmanager
+def _contained() -> Iterator[None]:
+    """CBC sets OpenMP to one thread, which would slow every later torch operation in the program."""
+    threads = torch.get_num_threads()
+    try:
+        with native_silence():
+            yield
+    finally:
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+
+
 def _load() -> tuple[Any, Any]:
     """python-mip and an empty model."""
     try:
@@ -37,7 +53,8 @@ def _load() -> tuple[Any, Any]:
 
 class Cbc:
     def __init__(self, size: int, integer: int) -> None:
-        self.mip, self.model = _load()
+        with _contained():
+            self.mip, self.model = _load()
         model = self.model
         model.verbose = 0
         # A master's rows are few and dense, so plain branching is both the fastest and the safest search.
@@ -63,9 +80,16 @@ class Cbc:
         self.lower, self.upper = lower, upper
         # The bound on the last variable says the same, but only a cutoff lets CBC fix variables by reduced cost.
         model.max_mip_gap_abs, model.cutoff = gap, _HUGE if relax else min(upper[-1] + 1e-6, _HUGE)
-        with native_silence():
-            outcome = model.optimize(max_seconds=_HUGE if relax else seconds, relax=relax).name
+        with _contained():
+            wall, processor = time.perf_counter(), time.process_time()
+            outcome = model.optimize(max_seconds=_HUGE if relax else min(seconds, _HUGE), relax=relax).name
+            spent = max(time.perf_counter() - wall, time.process_time() - processor)
         status = _STATUSES.get(outcome, Status.FAILED)
+        if not relax and status == Status.INFEASIBLE and spent >= seconds:
+            # CBC can take a linear program that it cut short for an infeasible one.
+            return Reply(Status.LIMIT)
+        if outcome == "NO_SOLUTION_FOUND" and not relax and model.objective_bound < upper[-1] < _HUGE:
+            return Reply(status, (), model.objective_bound)
         if outcome not in ("OPTIMAL", "FEASIBLE"):
             return Reply(status)
         points = [np.array([variable.x for variable in self.variables])]

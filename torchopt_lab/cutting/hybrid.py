@@ -34,7 +34,9 @@ class Hybrid(Search):
 
     def _start(self) -> None:
         self.explore(self.setting.starts)
-        self.enter("relax" if self.setting.oracle.fractional and self.region.integer else "search")
+        # Where continuous variables abound, minimising over them finds better cuts than the relaxation does.
+        mostly_integer = 2 * self.region.integer > self.region.size
+        self.enter("relax" if self.setting.oracle.fractional and mostly_integer else "search")
 
     def _relax(self) -> None:
         """Cuts between the relaxation's solution and its best point so far, which damps the usual zigzag."""
@@ -91,4 +93,8 @@ class Hybrid(Search):
         promising = self.cuts.points[np.argsort(self.cuts.values)[:count]]
         self.forget_estimates()
         self.visit(np.unique(np.concatenate([best, promising, self.setting.starts]), axis=0))
+        if self.incumbent is not None and self.region.integer < self.region.size:
+            self.settle(self.incumbent, afresh=True)
+        if self.region.bounded:
+            self.raise_bound(self.ask(cutoff=math.inf, relax=True).bound)
         self.enter("search")

@@ -190,10 +190,11 @@ class Search:
         # Backends report an unbounded model reliably only when it is linear.
         if region.bounded or master.solve(model, relax=True).status not in (Status.UNBOUNDED, Status.FAILED):
             reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
-            if reply.status != Status.FAILED:
+            if reply.status in (Status.UNBOUNDED, Status.FAILED):
+                master.discard()
+                reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
+            if reply.status != Status.UNBOUNDED:
                 return reply
-            master.discard()
-            return master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
         reach = self.radius * np.maximum(np.abs(model.centre), continuous_units(region, self.cuts, self.size))
         reach[np.isfinite(region.upper - region.lower)] = math.inf
         reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds, reach=reach)

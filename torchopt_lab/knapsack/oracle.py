@@ -9,7 +9,7 @@ from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.oracle import Rows, Sample
 from torchopt_lab.cutting.solver import Method, Solver
 
-_CHUNK_CELLS = 2**20
+_CHUNK_CELLS = 2**19
 _BLOCKS = 16
 
 
@@ -30,7 +30,8 @@ class KnapsackOracle:
             overloaded = torch.bmm(points.expand(len(blocks), -1, -1), blocks.mT).gt_(self.capacity)
             return torch.cat([overloaded @ blocks, overloaded.sum(2, keepdim=True)], 2).sum(0)
 
-        length = _BLOCKS * max(_CHUNK_CELLS // (_BLOCKS * (count + items)), 1)
+        # A power of two, which divides into blocks that suit the vector units.
+        length = 1 << (_CHUNK_CELLS // (count + items)).bit_length()
         means = self.scenarios.mean(total_of, (count, items + 1), length, sample)
         weights, share = means[:, :-1], means[:, -1]
         excess = (weights * points).sum(1) - self.capacity * share
