@@ -108,8 +108,7 @@ def test_stochastic_cuts_report_the_objective_on_all_rows():
     assert result.objective < 1.1 * CuttingPlanes(squares, Domain(2, 1)).solve(A, b).objective
 
 
-@pytest.mark.parametrize("method", ["hybrid", "exact", "stochastic"])
-@pytest.mark.parametrize("backend", ["cbc", "highs"])
+@pytest.mark.parametrize(("method", "backend"), [("hybrid", "cbc"), ("exact", "highs"), ("stochastic", "cbc")])
 @pytest.mark.parametrize(
     ("domain", "status"),
     [

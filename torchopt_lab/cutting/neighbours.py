@@ -20,7 +20,8 @@ def open_points(region: Region, cuts: Cuts, walls: Cuts, cutoff: float, count: i
     """
     moves, whole = _Moves(region, cuts, walls), cuts.take(region.whole(cuts.points))
     queue = sorted(zip(whole.values.tolist(), (point.tobytes() for point in whole.points), strict=True))
-    seen, found = {key for _, key in queue}, []
+    seen = {key for _, key in queue}
+    found: list[tuple[float, bytes]] = []
     for left in range(effort, 0, -1):
         if not queue or len(found) >= count:
             break

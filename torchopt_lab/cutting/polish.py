@@ -10,9 +10,11 @@ from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Region
 
 _ITERATIONS = 100
+_RUNAWAY = 1e6
+"""A step so long that the units no longer apply; the objective may be unbounded."""
 
 
-class _OutOfTime(Exception):
+class _Stop(Exception):
     pass
 
 
@@ -48,11 +50,13 @@ def polish(
     def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal last
         if late():
-            raise _OutOfTime
+            raise _Stop
         cut = cut_at(step)
         if not cut.finite().all():
             return 1e30, np.zeros(len(free))
         last = cut
+        if np.abs(step).max() > _RUNAWAY:
+            raise _Stop
         return (cut.values[0] - start.values[0]) / size, cut.slopes[0, free] * units / size
 
     def linear(kind: str, rows: np.ndarray, limits: np.ndarray) -> list[dict]:
@@ -76,7 +80,7 @@ def polish(
             }
         )
     bounds = np.column_stack([lower - origin, upper - origin])[free] / units[:, None]
-    with suppress(_OutOfTime), warnings.catch_warnings():
+    with suppress(_Stop), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         options = {"maxiter": _ITERATIONS, "ftol": 1e-13}
         found = minimize(

@@ -65,7 +65,8 @@ class Search:
         held = vars(self) | self.cuts._asdict() | {f"wall_{name}": part for name, part in self.walls._asdict().items()}
         parts = {field.name: held[field.name] for field in fields(State)}
         arrays = {name: checks.as_tensor(name, part) for name, part in parts.items() if isinstance(part, np.ndarray)}
-        return State(**parts | arrays)
+        parts.update(arrays)
+        return State(**parts)
 
     def advance(self) -> None:
         """One round of the method."""
@@ -198,6 +199,10 @@ class Search:
         reach = self.radius * np.maximum(np.abs(model.centre), continuous_units(region, self.cuts, self.size))
         reach[np.isfinite(region.upper - region.lower)] = math.inf
         reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds, reach=reach)
+        if reply.status == Status.INFEASIBLE and self.incumbent is not None:
+            # Nothing near is better. Cuts on all sides close the directions in which the master is nearly flat.
+            steps = np.diag(reach)[np.isfinite(reach)]
+            self.visit(region.snap(model.centre + np.concatenate([steps, -steps])))
         if not reply.points:
             self.radius *= 10
             if self.radius > _FAR:
