@@ -37,3 +37,10 @@ def drawing(path: str, *, panels: int = 1, height: float = 4.5) -> Iterator[Any]
         yield figure.subplots(1, panels)
         with replacing(path) as file:
             figure.savefig(file, format=picture_format(path))
+
+
+def bars(axes: Any, names: list[str], values: list[float]) -> None:
+    """One named bar for each value, from the top down."""
+    axes.barh(range(len(names)), values)
+    axes.set_yticks(range(len(names)), [label(name) for name in names])
+    axes.invert_yaxis()

@@ -98,10 +98,10 @@ def completion_fitter(job: Job, data: RatingsDataset, **options: Any) -> Fitter:
     return fit
 
 
-def recommender_for(model: Any, data: RatingsDataset, ratings: Ratings) -> Recommender:
+def recommender_for(model: Any, data: RatingsDataset, ratings: Ratings, centering: str = "none") -> Recommender:
     value_range = float(ratings.values.min()), float(ratings.values.max())
     titles = {} if data.features is None else data.features.titles
-    return Recommender(model, data.names, data.row_ids, data.col_ids, ratings, value_range, titles)
+    return Recommender(model, data.names, data.row_ids, data.col_ids, ratings, value_range, titles, centering)
 
 
 def fit_and_score(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchopt_lab.completion.fitting import MAX_RANK, CompletionResult, Method
 from torchopt_lab.completion.model import ColumnModel, Factors
-from torchopt_lab.completion.observed import MAX_SIZE, Observed, as_observed, pattern_of
+from torchopt_lab.completion.observed import MAX_SIZE, Observed, pattern_of, with_columns
 from torchopt_lab.completion.problem import Fit, Problem
 from torchopt_lab.completion.rows import Rows
 from torchopt_lab.completion.sphere import PUBLISHED_ANGLE, PUBLISHED_RIDGE
@@ -20,7 +20,7 @@ from torchopt_lab.core.loop import Budget, Limits, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Status, status_where
 from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.modules.base import hold
+from torchopt_lab.modules.base import feature_matrix, hold
 
 
 class MatrixCompletion(StoredModel):
@@ -96,8 +96,10 @@ class MatrixCompletion(StoredModel):
             raise InputError(f"method={method!r} cannot use row_features. Use 'bayes' or 'als'.")
         self._method.check_memory(self.n_cols, self.rank)
         hold(self, "ridge", None if ridge is None else checks.penalty("ridge", ridge))
-        hold(self, "features", None if features is None else _matrix("features", features, self.n_cols, "column"))
-        hold(self, "row_features", None if row_features is None else _matrix("row_features", row_features))
+        hold(
+            self, "features", None if features is None else feature_matrix("features", features, self.n_cols, "column")
+        )
+        hold(self, "row_features", None if row_features is None else feature_matrix("row_features", row_features))
         self._make_state()
 
     def _make_state(self) -> None:
@@ -141,11 +143,11 @@ class MatrixCompletion(StoredModel):
         the best status is CONVERGED. `result.objective` is `self.objective(observed)`, while `result.history`
         follows the method's own loss.
         """
-        budget, observed = Budget(self._limits), self._checked(observed)
+        budget, observed = Budget(self._limits), with_columns(observed, self.n_cols)
         dtype, device = working_dtype(observed.values), observed.values.device
         if warm_start is not None:
             factors = warm_start.cols if isinstance(warm_start, Factors) else warm_start
-            warm_start = _matrix("warm_start", factors, self.n_cols, "column", self.rank)
+            warm_start = feature_matrix("warm_start", factors, self.n_cols, "column", self.rank)
             if not warm_start.any():
                 raise InputError("warm_start is all zeros, from which no method can move. Leave it out.")
         with solving(device):
@@ -180,7 +182,7 @@ class MatrixCompletion(StoredModel):
 
         `features`, here and in the other calls, stands in for the model's own: a network's output, for example.
         """
-        completed = self._rows(self._checked(observed), features, row_features).dense()
+        completed = self._rows(with_columns(observed, self.n_cols), features, row_features).dense()
         return completed.reshape(observed.shape) if isinstance(observed, Tensor) else completed
 
     def predict(
@@ -193,7 +195,7 @@ class MatrixCompletion(StoredModel):
         row_features: Tensor | None = None,
     ) -> Tensor:
         """The entries (rows, cols), which broadcast together. `rows` counts the rows of `observed`."""
-        return self._rows(self._checked(observed), features, row_features).entries(rows, cols)
+        return self._rows(with_columns(observed, self.n_cols), features, row_features).entries(rows, cols)
 
     def predict_std(
         self,
@@ -208,13 +210,13 @@ class MatrixCompletion(StoredModel):
         if self.covariance is None:
             raise InputError(f"predict_std needs method='bayes', not {self._method.name!r}.")
         with solving(self.center.device):
-            return self._rows(self._checked(observed), features, row_features).deviations(rows, cols)
+            return self._rows(with_columns(observed, self.n_cols), features, row_features).deviations(rows, cols)
 
     def objective(
         self, observed: Observed | Tensor, *, features: Tensor | None = None, row_features: Tensor | None = None
     ) -> Tensor:
         """The separable objective: each row's least squared error plus its penalty, summed and divided by nm."""
-        return self._rows(self._checked(observed), features, row_features).objective()
+        return self._rows(with_columns(observed, self.n_cols), features, row_features).objective()
 
     def arguments(self) -> dict[str, Any]:
         options = asdict(self._method)
@@ -224,13 +226,6 @@ class MatrixCompletion(StoredModel):
 
     def extra_repr(self) -> str:
         return f"n_cols={self.n_cols}, rank={self.rank}, method={self._method.name!r}"
-
-    def _checked(self, observed: Observed | Tensor) -> Observed:
-        observed = as_observed(observed)
-        if observed.shape[1] != self.n_cols:
-            hint = " Is it transposed?" if observed.shape[0] == self.n_cols else ""
-            raise InputError(f"observed has {observed.shape[1]} columns, but the model has {self.n_cols}.{hint}")
-        return observed
 
     def _row_features(self, observed: Observed, given: Tensor | None) -> Tensor | None:
         if self.row_features is None:
@@ -243,7 +238,7 @@ class MatrixCompletion(StoredModel):
                 f"{len(self.row_features)}. Pass row_features= for these rows."
             )
         chosen = self.row_features if given is None else given
-        return _matrix("row_features", chosen, observed.shape[0], "row", self.row_features.shape[1])
+        return feature_matrix("row_features", chosen, observed.shape[0], "row", self.row_features.shape[1])
 
     def _rows(self, observed: Observed, features: Tensor | None, row_features: Tensor | None) -> Rows:
         """These rows under the model, in their own precision."""
@@ -251,7 +246,7 @@ class MatrixCompletion(StoredModel):
             raise InputError("features was given, but the model has none. Pass them to its constructor too.")
         if self.features is not None:
             chosen = self.features if features is None else features
-            features = _matrix("features", chosen, self.n_cols, "column", self.features.shape[1])
+            features = feature_matrix("features", chosen, self.n_cols, "column", self.features.shape[1])
         row_features = self._row_features(observed, row_features)
         checks.same_device(observed=observed.values, model=self.center, features=features, row_features=row_features)
         dtype = working_dtype(observed.values)
@@ -291,12 +286,3 @@ class MatrixCompletion(StoredModel):
         ):
             if own is not None and fitted is not None:
                 own.copy_(fitted)
-
-
-def _matrix(name: str, value: Any, rows: int | None = None, per: str = "row", cols: int | None = None) -> Tensor:
-    matrix = checks.real_tensor(name, value, ndim=2)
-    if rows is not None and len(matrix) != rows:
-        raise InputError(f"{name} needs one row for each {per} of the matrix ({rows}), but has {len(matrix)}.")
-    if matrix.shape[1] == 0 or (cols is not None and matrix.shape[1] != cols):
-        raise InputError(f"{name} needs {cols or 'one or more'} columns, but has {matrix.shape[1]}.")
-    return matrix

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,13 +33,15 @@ class Recommender:
     ratings: Ratings
     value_range: tuple[float, float]
     titles: dict[int, str] = field(default_factory=dict)
+    centering: str = "none"
+    """What is taken off the ratings before the model sees them: `none`, their `mean`, or each `row`'s mean."""
 
     @classmethod
     def from_stored(cls, model: Any) -> "Recommender":
         stored = model.metadata
         ratings = Ratings(*(stored[name].numpy() for name in ("rows", "cols", "values")))
         ids = Ids(stored["row_ids"]), Ids(stored["col_ids"])
-        return cls(model, stored["names"], *ids, ratings, stored["value_range"], stored["titles"])
+        return cls(model, stored["names"], *ids, ratings, stored["value_range"], stored["titles"], stored["centering"])
 
     def stored(self, status: Status) -> Any:
         """The model, with the rest in its metadata."""
@@ -51,12 +54,13 @@ class Recommender:
             **{name: torch.tensor(getattr(self.ratings, name)) for name in ("rows", "cols", "values")},
             "value_range": self.value_range,
             "titles": self.titles,
+            "centering": self.centering,
         }
         return self.model
 
     def predict(self, rows: np.ndarray, cols: np.ndarray) -> Tensor:
         """Predictions within the range of the ratings, in float64 on the CPU."""
-        return self._ask(self.model.predict, rows, cols).clamp(*self.value_range)
+        return (self._ask(self.model.predict, rows, cols) + self._offsets[rows]).clamp(*self.value_range)
 
     def deviations(self, rows: np.ndarray, cols: np.ndarray) -> Tensor | None:
         known = getattr(self.model, "covariance", None) is not None
@@ -75,7 +79,8 @@ class Recommender:
                 scores = self.model(own, **{name: matrix[block] for name, matrix in row_features.items()})
             scores[own.rows, own.cols] = -torch.inf
             best = scores[:, : len(self.col_ids)].topk(count)
-            values = torch.where(best.values.isfinite(), best.values.double().clamp(*self.value_range), torch.nan)
+            values = best.values.cpu().double() + self._offsets[block.cpu(), None]
+            values = torch.where(values.isfinite(), values.clamp(*self.value_range), torch.nan)
             for row, cols, predictions in zip(block.tolist(), best.indices.tolist(), values.tolist(), strict=True):
                 for place, (col, prediction) in enumerate(zip(cols, predictions, strict=True), 1):
                     if not np.isnan(prediction):
@@ -86,9 +91,15 @@ class Recommender:
         with torch.no_grad():
             return method(self._observed(), rows, cols, **self._row_features()).cpu().double()
 
+    @cached_property
+    def _offsets(self) -> Tensor:
+        return torch.from_numpy(self.ratings.offsets(self.centering, len(self.row_ids) + 1))
+
     def _observed(self) -> Observed:
         like = next(buffer for buffer in self.model.buffers() if buffer.is_floating_point())
-        return observed_from(self.ratings, (len(self.row_ids) + 1, len(self.col_ids) + 1), like)
+        return observed_from(
+            self.ratings.less(self._offsets.numpy()), (len(self.row_ids) + 1, len(self.col_ids) + 1), like
+        )
 
     def _row_features(self) -> dict[str, Tensor]:
         """The model's row features as a keyword, with the average for rows that came later."""

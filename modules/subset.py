@@ -18,7 +18,7 @@ from torchopt_lab.core.result import accept
 from torchopt_lab.cutting.oracle import Rows
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.modules.base import hold
-from torchopt_lab.subset.regression import METHODS, NotFinite, Regression, SubsetResult, verdict
+from torchopt_lab.subset.regression import METHODS, NotFinite, Regression, SubsetResult
 from torchopt_lab.subset.rules import Rules
 
 
@@ -99,7 +99,7 @@ class SparseRegression(nn.Module):
         return self._solve([self.k], X, y, sample_weight, warm_start)[0]
 
     def path(self, X: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> list[SubsetResult]:
-        """The result for each size up to k, so that `path[j]` has at most j columns besides those in `include`.
+        """The result for each size up to k: `path[j]` has at most j columns besides those in `include`.
 
         The rows are read once, and each size starts from the one before.
         """
@@ -162,14 +162,10 @@ class SparseRegression(nn.Module):
             model, objective = regression.attach(chosen, X, y, sample_weight, ridge, working_dtype(X, y))
             if support is None:
                 model, objective = LinearModel(*(part * 0 for part in model)), objective.detach() + math.inf
-            bound, gap, status = verdict(selection, objective.item(), regression.problem.negligible, budget.tol)
             results.append(
                 SubsetResult(
                     solution=model,
-                    objective=objective,
-                    bound=None if bound is None else objective.new_tensor(bound),
-                    gap=None if gap is None else objective.new_tensor(gap),
-                    status=chosen.new_tensor(int(status)),
+                    **selection.judged(objective, regression.problem.negligible, budget.tol),
                     iterations=len(outcome.history),
                     seconds=own.seconds,
                     history=outcome.history,

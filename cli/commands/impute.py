@@ -126,7 +126,6 @@ def _read_columns(job: Job, table: Table) -> tuple[list[int], Tensor, Tensor | N
 def _plot(path: str, columns: list[_Column]) -> None:
     ratios = [column.rmse / column.baseline_rmse if column.baseline_rmse else math.nan for column in columns]
     with plots.drawing(path, height=1.5 + 0.25 * len(columns)) as axes:
-        axes.barh(range(len(columns)), ratios, tick_label=[plots.label(column.column) for column in columns])
+        plots.bars(axes, [column.column for column in columns], ratios)
         axes.axvline(1, color="black", linewidth=1)
-        axes.invert_yaxis()
         axes.set_xlabel("held-back RMSE, as a share of the column mean's")

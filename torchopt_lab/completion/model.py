@@ -73,7 +73,7 @@ class ColumnModel:
         return product(kernel.with_ones(rows * self.scale), torch.cat([self.design, self.offsets[:, None]], 1).T)
 
     def entries(self, rows: Tensor, row_index: Tensor, col_index: Tensor) -> Tensor:
-        return self.offsets[col_index] + self.scale * _pair_dots(rows, self.design, row_index, col_index)
+        return self.offsets[col_index] + self.scale * pair_dots(rows, self.design, row_index, col_index)
 
     def factors(self, rows: Tensor) -> Factors:
         """The same matrix in the values' units, with the scale shared evenly between rows and columns."""
@@ -99,9 +99,7 @@ class ColumnModel:
             of_rows = torch.cat([pack(inverse) * self.noise.mean(), own]).T.contiguous()
             low, high = torch.searchsorted(row_index, row_index.new_tensor([span.start, span.stop])).tolist()
             asked = order[low:high]
-            variance[asked] += _pair_dots(
-                of_rows, of_columns, row_index[low:high] - span.start, col_index[asked]
-            ).relu()
+            variance[asked] += pair_dots(of_rows, of_columns, row_index[low:high] - span.start, col_index[asked]).relu()
         return self.scale * variance.sqrt()
 
     @property
@@ -143,7 +141,7 @@ def offset_covariance(covariance: Tensor, width: int) -> Tensor:
     return across
 
 
-def _pair_dots(left: Tensor, right: Tensor, left_index: Tensor, right_index: Tensor) -> Tensor:
-    step = max(_PAIR_NUMBERS // left.shape[1], 1)
+def pair_dots(left: Tensor, right: Tensor, left_index: Tensor, right_index: Tensor) -> Tensor:
+    step = max(_PAIR_NUMBERS // max(left.shape[1], 1), 1)
     pieces = zip(left_index.split(step), right_index.split(step), strict=True)
     return torch.cat([(left.index_select(0, i) * right.index_select(0, j)).sum(1) for i, j in pieces])

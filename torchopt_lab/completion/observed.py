@@ -154,6 +154,15 @@ def as_observed(observed: Any) -> Observed:
     return Observed.from_dense(matrix.reshape(-1, matrix.shape[-1]))
 
 
+def with_columns(observed: Any, n_cols: int) -> Observed:
+    """`as_observed`, for a model of this many columns."""
+    observed = as_observed(observed)
+    if observed.shape[1] != n_cols:
+        hint = " Is it transposed?" if observed.shape[0] == n_cols else ""
+        raise InputError(f"observed has {observed.shape[1]} columns, but the model has {n_cols}.{hint}")
+    return observed
+
+
 def pattern_of(observed: Observed) -> Pattern:
     """The package's own access to the indices, which are no part of the public interface."""
     return observed._pattern

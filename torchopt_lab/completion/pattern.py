@@ -54,6 +54,13 @@ class Pattern:
         entries += torch.arange(len(entries), device=self.device)
         return Pattern.from_counts(counts, self.cols.index_select(0, entries), self.n_cols), entries
 
+    def take_entries(self, mask: Tensor) -> tuple["Pattern", Tensor]:
+        """The pattern of the entries where `mask` is true, and where they lie in this one."""
+        kept = mask.nonzero()[:, 0]
+        return Pattern(
+            torch.searchsorted(kept, self.offsets.long(), out_int32=True), self.cols[kept], self.n_cols
+        ), kept
+
     def blocks(self, height: int) -> list[Block]:
         """The pattern cut into blocks of at most `height` rows. There is always at least one."""
         if self.n_rows <= height:

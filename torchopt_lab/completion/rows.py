@@ -56,15 +56,21 @@ class Rows:
 
     def _asked(self, rows: Tensor, cols: Tensor) -> tuple["Rows", Tensor, Tensor]:
         """The rows worth solving for, and the checked indices into them."""
-        (n_rows, n_cols), device = self.observed.shape, self.observed.values.device
-        rows = checks.index_tensor("rows", rows, n_rows).to(device)
-        cols = checks.index_tensor("cols", cols, n_cols).to(device)
-        try:
-            rows, cols = torch.broadcast_tensors(rows, cols)
-        except RuntimeError:
-            raise InputError(f"rows {tuple(rows.shape)} and cols {tuple(cols.shape)} do not have one shape.") from None
-        if 2 * rows.numel() > n_rows:
+        rows, cols = entry_indices(self.observed, rows, cols)
+        if 2 * rows.numel() > self.observed.shape[0]:
             return self, rows, cols
         needed, rows = rows.unique(return_inverse=True)
         row_features = None if self.row_features is None else self.row_features[needed]
         return replace(self, observed=self.observed.take_rows(needed), row_features=row_features), rows, cols
+
+
+def entry_indices(observed: Observed, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+    """Checked, broadcast together, and on the device of `observed`."""
+    (n_rows, n_cols), device = observed.shape, observed.values.device
+    rows = checks.index_tensor("rows", rows, n_rows).to(device)
+    cols = checks.index_tensor("cols", cols, n_cols).to(device)
+    try:
+        rows, cols = torch.broadcast_tensors(rows, cols)
+    except RuntimeError:
+        raise InputError(f"rows {tuple(rows.shape)} and cols {tuple(cols.shape)} do not have one shape.") from None
+    return rows, cols

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.model import ColumnModel
-from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.completion.problem import Fit, Problem
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, Measure
@@ -98,11 +97,9 @@ class SphereDescent:
         if cols == n_cols:
             return sample
         # Each entry stays with probability m0/m, which is m0 columns a row on average.
-        pattern = sample.pattern
-        draws = randomness.uniform(randomness.stream(problem.seed, step, 3), (pattern.size,), problem.values)
-        kept = (draws < cols / n_cols).nonzero()[:, 0]
-        offsets = torch.searchsorted(kept, pattern.offsets.long(), out_int32=True)
-        return replace(sample, pattern=Pattern(offsets, pattern.cols[kept], n_cols), values=sample.values[kept])
+        draws = randomness.uniform(randomness.stream(problem.seed, step, 3), (sample.pattern.size,), problem.values)
+        pattern, kept = sample.pattern.take_entries(draws < cols / n_cols)
+        return replace(sample, pattern=pattern, values=sample.values[kept])
 
     def _rows(self, columns: Tensor, sample: Problem) -> Tensor:
         rhs = sample.pattern.row_sums(columns, sample.values)

@@ -1,6 +1,7 @@
 """The hook through which a solver passes every sum over rows."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,3 +19,13 @@ def all_processes(total: Tensor) -> Tensor:
     summed = total.clone(memory_format=torch.contiguous_format)
     torch.distributed.all_reduce(summed)
     return summed
+
+
+class Processes(NamedTuple):
+    """How a process takes part in a solve. The one leader runs the steps that cannot be shared."""
+
+    reduce: Reduce = one_process
+    leader: bool = True
+
+
+ALONE = Processes()

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchopt_lab.completion.observed import Observed
+from torchopt_lab.files.encoding import feature_names
 from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features, read_ratings
 from torchopt_lab.files.table import Table
 
@@ -55,3 +57,20 @@ def merge_repeats(ratings: Ratings, table: Table) -> Ratings:
 def observed_from(ratings: Ratings, shape: tuple[int, int], like: Tensor) -> Observed:
     values = torch.from_numpy(np.array(ratings.values)).to(like)
     return Observed.from_coo(ratings.rows, ratings.cols, values, shape)
+
+
+class NamedFeatures(NamedTuple):
+    matrix: np.ndarray
+    names: list[str]
+
+
+def explaining_features(described: Described, count: int, rated: np.ndarray, *, constant: bool) -> NamedFeatures:
+    """Features centred on the ratings. Numbers are standardised, but indicators keep their step of 1, or the rare ones
+    would outweigh the rest. With `constant`, a last feature of ones has the empty name."""
+    matrix, names = described.matrix(count), feature_names(described.codes)
+    shares = np.bincount(rated, minlength=count) / len(rated)
+    matrix = (matrix - shares @ matrix) * (np.ptp(matrix, axis=0) > 0)
+    is_number = np.array([not code["levels"] for code in described.codes for _ in code["levels"] or [""]])
+    spread = np.sqrt(shares @ matrix**2)
+    matrix /= np.where(is_number & (spread > 0), spread, 1.0)
+    return NamedFeatures(np.pad(matrix, ((0, 0), (0, int(constant))), constant_values=1.0), names + [""] * constant)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
@@ -86,7 +86,7 @@ def feature_names(codes: Sequence[ColumnCode]) -> list[str]:
     return names
 
 
-def encode(table: Table, codes: Sequence[ColumnCode]) -> np.ndarray:
+def encode(table: Table, codes: Sequence[ColumnCode], note: Callable[[str], None] | None = None) -> np.ndarray:
     """The features of every row, in float64 and the user's units. A level never seen sets no indicator."""
     width = len(feature_names(codes))
     checks.check_memory(f"{table.path} as {width:,} features", 8 * width * len(table), "Leave out some columns.")
@@ -98,6 +98,8 @@ def encode(table: Table, codes: Sequence[ColumnCode]) -> np.ndarray:
         if code["kind"] != "levels":
             values = table.numbers(column, _REMEDY) if code["kind"] == "number" else _years(table, column)
             matrix[:, start] = np.where(np.isnan(values), code["fill"], values)
+            if note is not None and (gaps := int(np.isnan(values).sum())):
+                note(f"{table.path}: {gaps:,} missing value(s) of {code['column']} count as its mean in training.")
             start += 1
             continue
         labels, places = table.labels(column), {_key(level): place for place, level in enumerate(code["levels"])}

@@ -71,6 +71,17 @@ class Ratings:
     def take(self, which: np.ndarray) -> "Ratings":
         return replace(self, rows=self.rows[which], cols=self.cols[which], values=self.values[which])
 
+    def offsets(self, centering: str, n_rows: int) -> np.ndarray:
+        """For each row: zero (`none`), the `mean` of all values, or the `row`'s own mean where it has one."""
+        overall = np.full(n_rows, 0.0 if centering == "none" else self.values.mean())
+        if centering != "row":
+            return overall
+        counts = np.bincount(self.rows, minlength=n_rows)
+        return np.divide(np.bincount(self.rows, self.values, n_rows), counts, out=overall, where=counts > 0)
+
+    def less(self, offsets: np.ndarray) -> "Ratings":
+        return replace(self, values=self.values - offsets[self.rows])
+
     def merged(self) -> "Ratings":
         """Sorted by row and column, with the mean of each repeated pair."""
         keys = self.keys

@@ -3,6 +3,8 @@
 Many tiny matrices are fastest by vector operations along the batch, and the rest by LAPACK.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -74,3 +76,17 @@ def coefficients(matrices: Tensor, extra: Tensor | None = None) -> Tensor:
         return solve_positive_(work, _batch_last(target)[:, 0]).T.unflatten(0, matrices.shape[:2])
     root = torch.linalg.cholesky_ex(gram if extra is None else gram + extra.diag_embed()).L
     return torch.cholesky_solve(target, root)[..., 0]
+
+
+class Regressions(NamedTuple):
+    weights: Tensor
+    fits: Tensor
+    """(B, G): what is left of y."""
+    losses: Tensor
+    """How much more would be left without each column."""
+
+
+def regressions(matrices: Tensor) -> Regressions:
+    weights = coefficients(matrices)
+    fits = matrices[..., -1, -1] - (weights * matrices[..., -1, :-1]).sum(-1)
+    return Regressions(weights, fits, weights.square() / inverse(matrices[..., :-1, :-1]).diagonal(0, 2, 3))

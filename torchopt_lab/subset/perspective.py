@@ -56,7 +56,7 @@ class Relaxation:
             matrices, own = problem.system(part, index[None]), diagonal[:, working]
             weights = coefficients(matrices, torch.nn.functional.pad(own * (1 / z - 1), (depth, 0))[None])[0]
             value = (matrices[0, :, -1, -1] - (matrices[0, :, -1, :-1] * weights).sum(1)).sum()
-            overlap = part.times(index, torch.nn.functional.pad(-weights, (0, 1), value=1.0))[:, :-2].square_()
+            overlap = part.overlaps(index[:-1], weights).square_()
             slopes = overlap.sum(0) / problem.ridge if self.diagonal is None else (overlap / diagonal).sum(0)
             slopes[working] = (own * (weights[:, depth:] / z).square()).sum(0)
             totals.append(torch.cat([slopes, value[None]]))

@@ -36,8 +36,8 @@ class Part(Protocol):
     def diagonal(self) -> Tensor:
         """(G, p + 2)."""
 
-    def times(self, index: Tensor, weights: Tensor) -> Tensor:
-        """The rows at `index`, combined by `weights` (G, m)."""
+    def overlaps(self, support: Tensor, weights: Tensor) -> Tensor:
+        """(G, p): X'(y - X_S w), for `weights` (G, |S|)."""
 
 
 class DenseGram:
@@ -58,8 +58,8 @@ class DenseGram:
     def diagonal(self) -> Tensor:
         return self.gram.diagonal()
 
-    def times(self, index: Tensor, weights: Tensor) -> Tensor:
-        return (self.rows(index) * weights[:, :, None]).sum(1)
+    def overlaps(self, support: Tensor, weights: Tensor) -> Tensor:
+        return (self.gram[-1] - (self.gram[support] * weights.T[:, None]).sum(0))[:-2].T
 
 
 class FactoredGram:
@@ -80,8 +80,8 @@ class FactoredGram:
     def diagonal(self) -> Tensor:
         return self.squares[None]
 
-    def times(self, index: Tensor, weights: Tensor) -> Tensor:
-        return weights @ self.columns[index] @ self.columns.T
+    def overlaps(self, support: Tensor, weights: Tensor) -> Tensor:
+        return (self.columns[-1] - weights @ self.columns[support]) @ self.columns[:-2].T
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Sparse regression on one data set: from rows to a support, and from a support to a differentiable result."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,17 +10,17 @@ from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.result import Result, Status
+from torchopt_lab.core.reduce import Processes
+from torchopt_lab.core.result import Result
 from torchopt_lab.cutting import solver as engine
 from torchopt_lab.cutting.oracle import Rows, Sample
-from torchopt_lab.cutting.search import relative_gap
 from torchopt_lab.subset.factor import coefficients
 from torchopt_lab.subset.gradient import FixedSupport
 from torchopt_lab.subset.moments import Moments
 from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.published import SubsetOracle
 from torchopt_lab.subset.rules import Rules
-from torchopt_lab.subset.selection import CutSelector, Selection, Selector, TreeSelector
+from torchopt_lab.subset.selection import CutSelector, Selector, TreeSelector
 
 # Each method's name in the engine. The tree uses the engine only to meet linear constraints.
 METHODS = {"tree": "exact", "strong": "hybrid", "exact": "exact", "stochastic": "stochastic"}
@@ -55,13 +54,14 @@ class Regression:
         budget: Budget,
         leader: bool = True,
     ) -> Selector[Any]:
+        team = Processes(self.rows.reduce, leader)
         if name == "tree":
-            return TreeSelector(self.problem, rules, warm_start, method, budget, leader)
+            return TreeSelector(self.problem, rules, warm_start, method, budget, team)
         if name != "strong" and self.ridge == 0:
             raise InputError(f"The cuts of method={name!r} divide by the ridge. Give a positive one, or use 'tree'.")
         n_rows = self.rows.total if name == "stochastic" else None
         oracle = SubsetOracle(self.problem, strong=name == "strong", n_rows=n_rows, estimate=self._estimate)
-        return CutSelector(oracle, rules, warm_start, method, leader)
+        return CutSelector(oracle, rules, warm_start, method, team)
 
     def _estimate(self, sample: Sample) -> Problem:
         return Moments.of(self.rows, self.width, centered=self.intercept, sample=sample).problem(
@@ -99,16 +99,3 @@ class Regression:
 
 class NotFinite(InputError):
     """Raised after the pass over the rows, which spares a separate pass to check them."""
-
-
-def verdict(
-    selection: Selection, objective: float, negligible: float, tol: float
-) -> tuple[float | None, float | None, Status]:
-    """The bound, gap and status that go with an objective recomputed from the data."""
-    if selection.bound is None:
-        return None, None, selection.status
-    if selection.support is None:
-        return selection.bound, math.nan if selection.status == Status.INFEASIBLE else math.inf, selection.status
-    bound = min(selection.bound, objective)
-    gap = relative_gap(objective, bound, negligible)
-    return bound, gap, Status.OPTIMAL if gap <= tol else selection.status

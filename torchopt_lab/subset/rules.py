@@ -65,6 +65,11 @@ class Rules:
             possible &= (usable & (usable.cumsum(1) <= room[:, None])).to(row.dtype) @ relief <= slack
         return possible
 
+    def filled(self, support: Tensor | None) -> Tensor:
+        """The support and the first other columns, up to k. One more column never raises the objective."""
+        left_out = self.free.long().index_fill(0, self.forced if support is None else support, 0)
+        return left_out.argsort(stable=True)[: self.k].sort().values
+
     def domain(self) -> Domain:
         lower = torch.zeros_like(self.free).index_fill_(0, self.forced, True)
         rows = torch.cat([self.rows[:-1].T, self.rows.new_ones(1, len(lower))])

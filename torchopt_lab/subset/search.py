@@ -21,9 +21,10 @@ from torchopt_lab.subset.rules import Rules
 
 _ROUNDING = 1e-12
 """Taken off every bound, as a share of f of the empty set."""
-_STEP_NUMBERS, _BATCH_NUMBERS = 2**23, 2**19
+_STEP_NUMBERS, _BATCH_NUMBERS = 2**23, 2**18
 _POOL_BYTES, _POOL_NODES = 2**26, 2**16
 _LARGEST_TREE, _LARGEST_LEAF = 1500, 4500
+_NODE_NUMBERS = 2e8
 _ENUMERABLE = 1e6
 _ROOT_ROUNDS, _NODE_ROUNDS = 60, 4
 
@@ -197,10 +198,8 @@ class _Step:
         cut = best = relaxation.cut(working, z)
         for _ in range(_ROOT_ROUNDS if root else _NODE_ROUNDS):
             bound, value = torch.stack([best.least(room), cut.value]).tolist()
-            hopeless = cut is not best or z.min() < 1 if len(z) else False
-            if bound >= self.cutoff or (
-                hopeless and 0 <= value - bound < (0.01 if root else 0.2) * (self.cutoff - value)
-            ):
+            # The relaxation's optimum lies between the two, so little is left to gain once they are close.
+            if bound >= self.cutoff or 0 <= value - bound < (0.01 if root else 0.2) * (self.cutoff - value):
                 break
             if self.late() or self.enumerable(len(free), room):
                 break
@@ -216,6 +215,9 @@ class _Step:
 
     def suits_tree(self, chosen: Tensor, free: Tensor, bound: float) -> bool:
         room, size = self.rules.k - len(chosen), len(free)
+        # One node must not outlast a time limit by much.
+        if self.problem.groups * size**2 > _NODE_NUMBERS:
+            return False
         if size <= room or room == 0:
             return size <= _LARGEST_LEAF
         if self.enumerable(size, room) or (room <= elimination.LEAF_ROOM and size <= _LARGEST_LEAF):

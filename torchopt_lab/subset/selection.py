@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Limits, Solver, State, watch
+from torchopt_lab.core.reduce import ALONE, Processes
 from torchopt_lab.core.result import Status
 from torchopt_lab.cutting import solver as engine
+from torchopt_lab.cutting.search import relative_gap
 from torchopt_lab.cutting.state import State as CutState
 from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.published import LinearOracle, SubsetOracle
@@ -27,6 +29,22 @@ class Selection(NamedTuple):
     bound: float | None
     status: Status
 
+    def judged(self, objective: Tensor, negligible: float, tol: float) -> dict[str, Any]:
+        """A result's objective, bound, gap and status, given the objective recomputed from the data."""
+        bound, gap, status = self.bound, None, self.status
+        if bound is not None and self.support is None:
+            gap = math.nan if status == Status.INFEASIBLE else math.inf
+        elif bound is not None:
+            bound = min(bound, objective.item())
+            gap = relative_gap(objective.item(), bound, negligible)
+            status = Status.OPTIMAL if gap <= tol else status
+        return {
+            "objective": objective,
+            "bound": None if bound is None else objective.new_tensor(bound),
+            "gap": None if gap is None else objective.new_tensor(gap),
+            "status": objective.new_tensor(int(status), dtype=torch.long),
+        }
+
 
 class Selector(Solver[State], Protocol[State]):
     def finish(self, state: State, budget: Budget) -> Selection: ...
@@ -40,12 +58,12 @@ class TreeSelector(BranchAndBound):
         warm_start: Tensor | None,
         method: engine.Method,
         budget: Budget,
-        leader: bool,
+        team: Processes = ALONE,
     ) -> None:
         starts = [start for start in (rules.forced, warm_start) if start is not None and rules.allow(start)]
         self.infeasible = False
         if not starts:
-            answer = _any_allowed(problem, rules, method, budget, leader)
+            answer = _any_allowed(problem, rules, method, budget, team)
             self.infeasible = answer.status == Status.INFEASIBLE
             starts = [] if answer.point is None else [answer.point.nonzero()[:, 0]]
         super().__init__(problem, rules, starts, method.seed)
@@ -64,12 +82,20 @@ class TreeSelector(BranchAndBound):
 
 class CutSelector(engine.Solver):
     def __init__(
-        self, oracle: SubsetOracle, rules: Rules, warm_start: Tensor | None, method: engine.Method, leader: bool
+        self, oracle: SubsetOracle, rules: Rules, warm_start: Tensor | None, method: engine.Method, team: Processes
     ) -> None:
         self.problem = problem = oracle.exact.problem
         starts = None if warm_start is None else torch.zeros_like(problem.ridge).index_fill_(0, warm_start, 1.0)[None]
-        options: dict[str, Any] = {"negligible": problem.negligible, "reduce": problem.reduce, "leader": leader}
-        super().__init__(rules.domain(), oracle, method, starts=starts, lower_bound=0.0, **options)
+        super().__init__(
+            rules.domain(),
+            oracle,
+            method,
+            starts=starts,
+            lower_bound=0.0,
+            negligible=problem.negligible,
+            reduce=team.reduce,
+            leader=team.leader,
+        )
 
     def finish(self, state: CutState, budget: Budget) -> Selection:  # type: ignore[override]
         point, _, bound, _, status = super().finish(state, budget)
@@ -79,9 +105,13 @@ class CutSelector(engine.Solver):
         return Selection(None if point is None else point.nonzero()[:, 0], bound, status)
 
 
-def _any_allowed(problem: Problem, rules: Rules, method: engine.Method, budget: Budget, leader: bool) -> engine.Answer:
+def _any_allowed(
+    problem: Problem, rules: Rules, method: engine.Method, budget: Budget, team: Processes
+) -> engine.Answer:
     useful = gains(problem, rules.forced, swaps=False)[0]
     oracle = LinearOracle(-1e-3 - useful / useful.max().clamp(min=torch.finfo(useful.dtype).tiny))
-    solver = engine.Solver(rules.domain(), oracle, replace(method, name="exact"), reduce=problem.reduce, leader=leader)
+    solver = engine.Solver(
+        rules.domain(), oracle, replace(method, name="exact"), reduce=team.reduce, leader=team.leader
+    )
     with watch(None):
         return solver.solve(Budget(Limits(0.5, None, max(budget.remaining / 2, _LEAST_FEASIBILITY_SECONDS))))[0]

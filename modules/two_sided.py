@@ -1,0 +1,185 @@
+"""Two-sided completion as a model."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchopt_lab.completion.model import Factors, pair_dots
+from torchopt_lab.completion.observed import Observed, pattern_of, with_columns
+from torchopt_lab.completion.rows import entry_indices
+from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import product
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
+from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.storage import StoredModel
+from torchopt_lab.cutting.solver import Method
+from torchopt_lab.interpretable.result import FeatureResult
+from torchopt_lab.interpretable.two_sided import MAX_PRODUCTS, product_moments
+from torchopt_lab.modules.base import feature_matrix, hold
+from torchopt_lab.subset.factor import regressions
+from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.selection import TreeSelector
+
+
+class TwoSidedCompletion(StoredModel):
+    """Models the matrix as U L B' with at most k nonzeros in L, and proves the choice. It minimises
+
+        (1/nm) (|A - U L B'|^2 over the observed entries + ridge |L|^2).
+
+    Predictions follow from the features alone, so `observed` only says which rows are meant; pass `row_features` for
+    new ones. They are differentiable in the features and `weights`, and `objective` also in the values and `ridge`.
+
+    Args:
+        row_features, col_features: U (n, p) and B (m, q). Include a constant feature on a side for main effects.
+        k: The most products to use.
+        ridge: Zero or more, or a scalar tensor.
+
+    >>> U, B = torch.eye(3), torch.tensor([[1.0, 0.0], [2.0, 1.0]])
+    >>> TwoSidedCompletion(U, B, k=1).fit(torch.tensor([[0.0, 0.0], [0.0, 0.0], [3.0, 6.0]])).support
+    tensor([[2, 0]])
+    """
+
+    row_features: Tensor
+    col_features: Tensor
+    ridge: Tensor | float
+    support: Tensor
+
+    def __init__(
+        self,
+        row_features: Tensor,
+        col_features: Tensor,
+        k: int,
+        ridge: float | Tensor = 1.0,
+        *,
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+        time_limit: float | None = 30.0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        hold(self, "row_features", feature_matrix("row_features", row_features))
+        hold(self, "col_features", feature_matrix("col_features", col_features))
+        hold(self, "ridge", checks.penalty("ridge", ridge))
+        self.k, self.seed = checks.whole_number("k", k, 0), checks.whole_number("seed", seed, 0)
+        self._limits = Limits(tol, max_iter, time_limit)
+        products = self.row_features.shape[1] * self.col_features.shape[1]
+        if products > MAX_PRODUCTS:
+            raise InputError(f"The features make {products:,} products; the limit is {MAX_PRODUCTS:,}. Leave some out.")
+        self.register_buffer("support", torch.full((min(self.k, products), 2), -1, device=self.col_features.device))
+        self.weights = nn.Parameter(torch.zeros_like(self.support[:, 0], dtype=torch.float64))
+
+    def fit(
+        self, observed: Observed | Tensor, *, row_features: Tensor | None = None, warm_start: Tensor | None = None
+    ) -> FeatureResult:
+        """Sets `support`, k (row feature, column feature) pairs, and `weights`, the entries of L there."""
+        budget, observed = Budget(self._limits), with_columns(observed, len(self.col_features))
+        pattern, device = pattern_of(observed), observed.values.device
+        if not pattern.size:
+            raise InputError("observed has no entries, so there is nothing to fit.")
+        with solving(device), deferred_interrupt(budget):
+            self.to(device)
+            U, B = (side.detach().double() for side in self._features(observed, row_features, None))
+            moments, ridge = (
+                product_moments(pattern, observed.values.detach(), U, B),
+                float(checks.penalty("ridge", self.ridge)),
+            )
+            if not moments.gram.diagonal().isfinite().all():
+                raise InputError("The values or the features are too large: their squares overflow. Rescale them.")
+            problem = moments.problem(ridge)
+            rules, start = Rules.of(self.k, problem.width, device), self._start(warm_start)
+            selector = TreeSelector(problem, rules, start, Method(seed=self.seed), budget)
+            outcome = run(selector, budget)
+            selection = selector.finish(outcome.state, budget)
+            chosen = rules.filled(selection.support)
+            fitted = regressions(problem.system(moments.gram, problem.with_target(chosen)[None]))
+            self.support.copy_(torch.stack([chosen // B.shape[1], chosen % B.shape[1]], 1))
+            self.weights.copy_(fitted.weights[0, 0] * math.sqrt(len(U) * len(B)))
+            zeros = U.new_zeros(len(U)), B.new_zeros(len(B))
+            return FeatureResult(
+                solution=Factors(
+                    *(part.to(working_dtype(observed.values)) for part in (*self._sides(observed, U, B), *zeros))
+                ),
+                **selection.judged(self.objective(observed, row_features=U), problem.negligible, budget.tol),
+                iterations=len(outcome.history),
+                seconds=budget.seconds,
+                history=outcome.history,
+                interrupted=budget.interrupted,
+                empty_rows=(pattern.row_counts == 0).nonzero()[:, 0],
+                empty_cols=(pattern.col_counts == 0).nonzero()[:, 0],
+                support=self.support.clone(),
+                contributions=fitted.losses[0, 0],
+                ridge=ridge,
+            )
+
+    def forward(
+        self, observed: Observed | Tensor, *, row_features: Tensor | None = None, col_features: Tensor | None = None
+    ) -> Tensor:
+        """The model's value for every entry. The keywords, here and below, stand in for the model's own features."""
+        known = with_columns(observed, len(self.col_features))
+        left, right = self._sides(known, row_features, col_features)
+        return (
+            product(left, right.T)
+            .to(known.values.dtype)
+            .reshape(observed.shape if isinstance(observed, Tensor) else known.shape)
+        )
+
+    def predict(
+        self,
+        observed: Observed | Tensor,
+        rows: Tensor,
+        cols: Tensor,
+        *,
+        row_features: Tensor | None = None,
+        col_features: Tensor | None = None,
+    ) -> Tensor:
+        """The entries (rows, cols), which broadcast together."""
+        observed = with_columns(observed, len(self.col_features))
+        rows, cols = entry_indices(observed, rows, cols)
+        entries = pair_dots(*self._sides(observed, row_features, col_features), rows.flatten(), cols.flatten())
+        return entries.view(rows.shape).to(observed.values.dtype)
+
+    def objective(
+        self, observed: Observed | Tensor, *, row_features: Tensor | None = None, col_features: Tensor | None = None
+    ) -> Tensor:
+        """The objective at `weights`, in float64."""
+        observed = with_columns(observed, len(self.col_features))
+        pattern = pattern_of(observed)
+        fitted = pair_dots(*self._sides(observed, row_features, col_features), pattern.entry_rows(), pattern.cols)
+        penalty = checks.penalty("ridge", self.ridge) * self.weights.double().square().sum()
+        return ((observed.values - fitted).square().sum() + penalty) / (max(pattern.n_rows, 1) * pattern.n_cols)
+
+    def arguments(self) -> dict[str, Any]:
+        tensors = {"row_features": self.row_features, "col_features": self.col_features, "ridge": self.ridge}
+        return {**tensors, "k": self.k, "seed": self.seed, **asdict(self._limits)}
+
+    def extra_repr(self) -> str:
+        return (
+            f"row_features={tuple(self.row_features.shape)}, col_features={tuple(self.col_features.shape)}, k={self.k}"
+        )
+
+    def _start(self, pairs: Any) -> Tensor | None:
+        if pairs is None:
+            return None
+        pairs, width = checks.as_tensor("warm_start", pairs).to(self.support.device), self.col_features.shape[1]
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise InputError(f"warm_start must list pairs, as result.support does, not shape {tuple(pairs.shape)}.")
+        first = checks.index_tensor("warm_start", pairs[:, 0], self.row_features.shape[1])
+        return (first.long() * width + checks.index_tensor("warm_start", pairs[:, 1], width)).unique()
+
+    def _features(self, observed: Observed, U: Tensor | None, B: Tensor | None) -> tuple[Tensor, Tensor]:
+        (n_rows, n_cols), p, q = observed.shape, self.row_features.shape[1], self.col_features.shape[1]
+        U = feature_matrix("row_features", self.row_features if U is None else U, n_rows, "row", p)
+        B = feature_matrix("col_features", self.col_features if B is None else B, n_cols, "column", q)
+        checks.same_device(observed=observed.values, model=self.support, row_features=U, col_features=B)
+        return U, B
+
+    def _sides(self, observed: Observed, U: Tensor | None, B: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Two matrices whose product is the prediction."""
+        if (self.support < 0).any():
+            raise InputError("The model has chosen no features yet. Call fit first.")
+        U, B = self._features(observed, U, B)
+        return U[:, self.support[:, 0]].double() * self.weights, B[:, self.support[:, 1]].double()

@@ -1,0 +1,81 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+
+
+@pytest.fixture
+def houses(command):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(generator.normal(size=(300, 6)), columns=list("abcdef"))
+    frame["area"], frame["constant"] = 5000 + 1000 * generator.normal(size=300), 1
+    frame["town"], frame["garden"] = (
+        generator.choice(["Ely", "Hull", "York"], 300),
+        generator.choice(["no", "yes"], 300),
+    )
+    frame["price"] = 7 + 0.002 * frame["area"] + 3 * (frame["town"] == "York") + 2 * (frame["garden"] == "yes")
+    frame["price"] += 0.1 * generator.normal(size=300)
+    frame.loc[:4, "price"], frame.loc[9:12, "a"] = np.nan, np.nan
+    frame.to_csv("houses.csv", index=False)
+    return frame
+
+
+def test_coefficients_are_in_the_users_units_and_predict_needs_only_their_columns(command, houses):
+    report = command.json(
+        "select", "houses.csv", "--target", "Price", "--k", 3, "--save", "model.pt", "--out", "out.csv"
+    )
+    assert (report["status"], report["rows"]) == ("optimal", 295)
+    assert report["coefficients"] == pytest.approx({"area": 0.002, "town=York": 3, "garden=yes": 2}, rel=0.02)
+    assert pd.read_csv("out.csv")["column"].tolist() == [*report["selected"], "(intercept)"]
+    houses[["garden", "price", "town", "area"]].to_csv("new.csv", index=False)
+    assert command.json("predict", "model.pt", "new.csv", "--out", "out.csv")["rmse"] == pytest.approx(report["rmse"])
+
+
+def test_cross_validation_finds_k(command, houses):
+    report = command.json("select", "houses.csv", "--target", "price", "--plot", "path.png")
+    assert report["k"] == 3 and report["path"][3]["selected"] == report["selected"]
+    assert report["path"][3]["rmse"] == pytest.approx(0.1, rel=0.2)
+    assert "<- chosen" in command("select", "houses.csv", "--target", "price").out
+
+
+def test_columns_can_be_forced_in_or_left_out(command, houses):
+    report = command.json("select", "houses.csv", "--target", "price", "--k", 2, "--include", "B", "--ignore", "area")
+    assert report["selected"] == ["b", "town=York"]
+
+
+def test_a_model_of_no_columns_predicts_the_mean(command, houses):
+    command.json("select", "houses.csv", "--target", "price", "--k", 0, "--save", "model.pt", "--plot", "none.png")
+    command.json("predict", "model.pt", "houses.csv", "--out", "out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv")["prediction"], houses["price"].mean())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--target", "cost"], "no column 'cost'"),
+        (["--target", "town"], "use classify"),
+        (["--target", "price", "--k", "-1"], "whole number"),
+        (["--target", "price", "--k", "2.5"], "whole number"),
+        (["--target", "price", "--include", "z"], "--include z"),
+    ],
+)
+def test_bad_input_exits_2(command, houses, arguments, message):
+    assert message in command.refusal("select", "houses.csv", *arguments)
+
+
+def test_a_model_of_format_1_still_predicts(command):
+    assert (
+        command.json("predict", FIXTURES / "regression-v1.pt", FIXTURES / "regression-v1.csv", "--out", "out.csv")[
+            "rmse"
+        ]
+        < 1e-9
+    )
+
+
+def test_hitters_has_the_textbook_subset(command, data):
+    report = command.json("select", data / "regression/hitters.csv", "--target", "Salary", "--k", 6, "--ridge", 0)
+    assert report["selected"] == ["AtBat", "Hits", "Walks", "CRBI", "Division=W", "PutOuts"]
+    assert report["intercept"] == pytest.approx(91.5118, abs=1e-3)

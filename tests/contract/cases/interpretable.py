@@ -1,0 +1,37 @@
+from tests.completion import dense
+from tests.contract.case import Case, learnable
+from tests.interpretable import enumeration
+from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
+
+U, B = dense.normal(4, 6, 2), dense.normal(5, 7, 4)
+
+
+def one_sided(model, matrix):
+    features = B.numpy()[:, enumeration.best(matrix.numpy(), B.numpy(), 2, 0.5)[1]]
+    coefficients = enumeration.coefficients(matrix.numpy(), features, 0.5)
+    return coefficients @ features.T, coefficients
+
+
+def two_sided(model, matrix):
+    objective, weights = enumeration.best_products(matrix.numpy(), U.numpy(), B.numpy(), 3, 0.5)
+    return U.numpy() @ weights @ B.numpy().T, objective
+
+
+SHARED = {"inputs": lambda seed: (dense.holed(seed, 6),), "fit": lambda model, matrix: model.fit(matrix)}
+CASES = [
+    Case(
+        "InterpretableCompletion",
+        lambda: InterpretableCompletion(learnable(B.clone()), 2, learnable(0.5)),
+        reference=one_sided,
+        call=lambda model, matrix: (model(matrix), model.coefficients(matrix)),
+        **SHARED,
+    ),
+    Case(
+        "TwoSidedCompletion",
+        lambda: TwoSidedCompletion(learnable(U.clone()), learnable(B.clone()), 3, learnable(0.5)),
+        reference=two_sided,
+        call=lambda model, matrix: (model(matrix), model.objective(matrix).to(matrix.dtype)),
+        batched=(),
+        **SHARED,
+    ),
+]

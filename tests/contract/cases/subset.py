@@ -1,0 +1,27 @@
+import numpy as np
+import torch
+
+from tests.contract.case import Case, learnable
+from tests.subset import enumeration
+from torchopt_lab.modules import SparseRegression
+
+
+def inputs(seed):
+    weights = np.random.default_rng(seed).uniform(0.5, 2, 8)
+    return tuple(map(torch.tensor, (*enumeration.regression(seed, n_rows=8, width=4), weights)))
+
+
+def reference(layer, X, y, weights=None):
+    weights = None if weights is None else weights.numpy()
+    return enumeration.best(X.numpy(), y.numpy(), layer.k, layer.ridge.item(), layer.fit_intercept, weights)[1:]
+
+
+CASES = [
+    Case("SparseRegression", lambda: SparseRegression(2, learnable(0.5)), inputs, reference),
+    Case(
+        "SparseRegression-exact",
+        lambda: SparseRegression(1, learnable(40.0), fit_intercept=False, method="exact"),
+        lambda seed: tuple(tensor[:5] for tensor in inputs(seed)[:2]),
+        reference,
+    ),
+]

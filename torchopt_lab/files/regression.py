@@ -1,0 +1,76 @@
+"""From a table to the tensors of a regression, and what a saved model must remember of the table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.encoding import ColumnCode, encode, feature_names, learn_encoding
+from torchopt_lab.files.table import Table, name_key
+
+
+@dataclass(frozen=True)
+class RegressionDataset:
+    target: str
+    codes: list[ColumnCode]
+    X: np.ndarray
+    y: np.ndarray
+
+    @classmethod
+    def read(cls, table: Table, target: str, ignore: Sequence[str] = ()) -> "RegressionDataset":
+        column = table.column(target, "--target")
+        y = table.numbers(column, "Correct it, or leave it empty. To predict a category, use classify.")
+        known, name = ~np.isnan(y), table.names[column]
+        if known.sum() < 2:
+            raise InputError(f"{table.path}: {name} holds fewer than two numbers. Name another --target.")
+        if not known.all():
+            table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
+            table = table.take(known)
+        codes, notes = learn_encoding(
+            table, [other for other in table.columns_except(ignore, "--ignore") if other != column]
+        )
+        table.notes.extend(notes)
+        if not codes:
+            raise InputError(f"{table.path} has no usable column besides {name}. Check --ignore and --separator.")
+        codes = [_without_complement(table, code) for code in codes]
+        return cls(name, codes, encode(table, codes), y[known])
+
+    @property
+    def names(self) -> list[str]:
+        return feature_names(self.codes)
+
+    def features_named(self, names: Sequence[str], flag: str) -> list[int]:
+        """A text column's name stands for all its indicators."""
+        owners = [code["column"] for code in self.codes for _ in code["levels"] or [""]]
+        found = []
+        for name in names:
+            matches = [
+                index
+                for index, pair in enumerate(zip(self.names, owners, strict=True))
+                if name_key(name) in map(name_key, pair)
+            ]
+            if not matches:
+                raise InputError(
+                    f"{flag} {name}: no such column is in use. Some that are: {', '.join(self.names[:12])}."
+                )
+            found += matches
+        return sorted(set(found))
+
+    def stored(self, support: Sequence[int], status: str) -> dict[str, Any]:
+        """The metadata of a `LinearPredictor` on the features in `support`, so that it needs no other column."""
+        kept, start = [], 0
+        for code in self.codes:
+            places = [place for place in range(len(code["levels"]) or 1) if start + place in support]
+            if places:
+                kept.append({**code, "levels": [code["levels"][place] for place in places if code["levels"]]})
+            start += len(code["levels"]) or 1
+        return {"task": "regression", "status": status, "target": self.target, "codes": kept}
+
+
+def _without_complement(table: Table, code: ColumnCode) -> ColumnCode:
+    """Of two levels that cover all rows, one says as much as both."""
+    if len(code["levels"]) == 2 and (encode(table, [code]).sum(1) == 1).all():
+        return {**code, "levels": code["levels"][1:]}
+    return code

@@ -1,0 +1,144 @@
+"""Each row's regression on the features of the columns it observes, as a subset `Problem` on the completion kernel."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.completion.pattern import Pattern
+from torchopt_lab.core import randomness
+from torchopt_lab.core.linalg import triangle
+from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, Part, Problem
+
+_PART_NUMBERS, _TABLE_NUMBERS = 2**20, 2**22
+_HELD_NUMBERS, _WIDEST_HELD = 3 * 10**7, 80
+_LEAST_HEIGHT, _GREATEST_HEIGHT = 16, 8192
+_RESOLVED_RIDGE = 100
+
+
+class ObservedGram:
+    """Gram entries computed on demand, by sparse sums. `features` has two columns of zeros at the end."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, features: Tensor) -> None:
+        self.pattern, self.values, self.features, self.groups = pattern, values, features, pattern.n_rows
+
+    def block(self, index: Tensor) -> Tensor:
+        columns, places = index.unique(return_inverse=True)
+        return self.held(columns).block(places)
+
+    def held(self, columns: Tensor) -> DenseGram:
+        """The Gram matrices of these columns, of which the last is y."""
+        size = len(columns)
+        first, second, places = triangle(size - 1, columns.device)
+        gram = self.values.new_empty(size, size, self.groups)
+        gram[:-1, :-1] = self._sums(columns[first], columns[second]).T[places]
+        gram[-1, :-1] = gram[:-1, -1] = self.pattern.row_sums(self.features[:, columns], self.values).T[:-1]
+        gram[-1, -1] = self._squares
+        return DenseGram(gram)
+
+    def rows(self, index: Tensor) -> Tensor:
+        """The last of `index` is y."""
+        rows = [self.pattern.row_sums(self.features * self.features[:, column, None]) for column in index[:-1].unbind()]
+        gram = torch.stack([*rows, self.pattern.row_sums(self.features, self.values)], 1)
+        gram[:, :-1, -1], gram[:, -1, -1] = gram[:, -1, index[:-1]], self._squares
+        return gram
+
+    def diagonal(self) -> Tensor:
+        diagonal = self.pattern.row_sums(self.features.square())
+        diagonal[:, -1] = self._squares
+        return diagonal
+
+    def overlaps(self, support: Tensor, weights: Tensor) -> Tensor:
+        residual = self.values
+        if len(support):
+            residual = self.pattern.products(weights.contiguous(), self.features[:, support], self.values)
+        return self.pattern.row_sums(self.features, residual)[:, :-2]
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self.pattern.row_sums(self.values.new_ones(len(self.features), 1), self.values.square())[:, 0]
+
+    def _sums(self, first: Tensor, second: Tensor) -> Tensor:
+        if not len(first):
+            return self.values.new_zeros(self.groups, 0)
+        step = max(_TABLE_NUMBERS // len(self.features), 1)
+        pairs = zip(first.split(step), second.split(step), strict=True)
+        return torch.cat([self.pattern.row_sums(self.features[:, a] * self.features[:, b]) for a, b in pairs], 1)
+
+
+@dataclass(frozen=True)
+class RatedRows:
+    """This process's rows. Their values count as multiplied by `unit`."""
+
+    pattern: Pattern
+    values: Tensor
+    features: Tensor
+    """(m, p), in float64."""
+    unit: float = 1.0
+    reduce: Reduce = one_process
+    hold: bool = True
+    """Whether the Gram matrices are used often enough to be worth keeping."""
+
+    @cached_property
+    def counts(self) -> tuple[int, int]:
+        """The rows and the entries of all processes."""
+        own = torch.tensor([self.pattern.n_rows, self.pattern.size], device=self.pattern.device)
+        rows, entries = self.reduce(own).tolist()
+        return rows, entries
+
+    @cached_property
+    def _padded(self) -> Tensor:
+        return torch.nn.functional.pad(self.features, (0, 2))
+
+    def on_demand(self, numbers: int) -> Iterator[ObservedGram]:
+        # In powers of two, since the pattern keeps each cutting that it has made.
+        height = 2 ** (min(max(_PART_NUMBERS // numbers, _LEAST_HEIGHT), _GREATEST_HEIGHT).bit_length() - 1)
+        for _, entries, block in self.pattern.blocks(height):
+            yield ObservedGram(block, self.values[entries].double() * self.unit, self._padded)
+
+    @cached_property
+    def _held(self) -> list[Part] | None:
+        """All the Gram matrices, where they fit."""
+        size = self._padded.shape[1]
+        if not self.hold or size > _WIDEST_HELD or self.counts[0] * size**2 > _HELD_NUMBERS:
+            return None
+        return [part.held(torch.arange(size, device=self.pattern.device)) for part in self.on_demand(size**2 // 2)]
+
+    def problem(self, ridge: float, sample: Problem | None = None) -> Problem:
+        pieces = self.values.split(_PART_NUMBERS)
+        total = self.reduce(sum((piece.double().square().sum() for piece in pieces), self.features.new_zeros(())))
+        # A sum over the processes, which is no less than the longest row of any.
+        longest = self.reduce(torch.nn.functional.pad(self.pattern.row_counts, (0, 1)).max())
+        squares = self.features.square()
+        least = LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
+        resolved = bool((ridge >= _RESOLVED_RIDGE * least).all())
+        held = self._held
+        parts = self.on_demand if held is None else lambda _: held
+        return Problem(
+            parts,
+            least.clamp(min=ridge),
+            total.item() * self.unit**2,
+            self.counts[0],
+            int(longest),
+            resolved,
+            sample,
+            self.reduce,
+        )
+
+    def some_rows(self, count: int, *stream: int) -> "RatedRows":
+        """About `count` random rows, weighted to stand for all."""
+        own, share = self.pattern.n_rows, min(count / self.counts[0], 1.0)
+        rows = randomness.subset(randomness.stream(*stream), own, max(round(share * own), 1), self.pattern.device)
+        pattern, entries = self.pattern.take_rows(rows)
+        taken = replace(self, pattern=pattern, values=self.values.index_select(0, entries))
+        return replace(taken, unit=self.unit * (self.counts[0] / taken.counts[0]) ** 0.5)
+
+    def split(self, share: float, *stream: int) -> tuple["RatedRows", "RatedRows"]:
+        """A random `share` of the entries, and the others."""
+        drawn = randomness.uniform(randomness.stream(*stream), (self.pattern.size,), self.features) < share
+        halves = (self.pattern.take_entries(mask) for mask in (drawn, ~drawn))
+        first, second = (replace(self, pattern=pattern, values=self.values[kept]) for pattern, kept in halves)
+        return first, second

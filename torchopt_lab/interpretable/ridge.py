@@ -1,0 +1,48 @@
+"""Choosing the ridge on held-back entries."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.loop import Budget
+from torchopt_lab.interpretable.grams import RatedRows
+from torchopt_lab.subset import swaps
+from torchopt_lab.subset.factor import coefficients
+from torchopt_lab.subset.rules import Rules
+
+_HELD_BACK = 0.15
+_STEP = 10**0.5
+_STEPS = 20
+_LEAST_GAIN = 1e-3
+
+
+def choose_ridge(rows: RatedRows, rules: Rules, seed: int, budget: Budget) -> float:
+    """Lowers the ridge while the held-back error falls. It ends on the strong side, where proofs are easier."""
+    held, train = rows.split(_HELD_BACK, seed, 0, 6)
+    squares = rows.features.square().mean(0)
+    typical = squares[squares > 0].median().nan_to_num(1.0).item()
+    ridge = best = 100 * typical * max(rows.counts[1] / rows.counts[0], 1.0)
+    if not held.counts[1] or not train.counts[1]:
+        return typical
+    least, support, worse = math.inf, rules.forced, 0
+    for _ in range(_STEPS):
+        support = swaps.improve(train.problem(ridge), rules, support)
+        error = _error(train, held, support, ridge)
+        if error < least * (1 - _LEAST_GAIN):
+            best, least, worse = ridge, error, 0
+        elif error > least or ridge < typical:
+            worse += 1
+        if worse == 2 or bool(rows.reduce(squares.new_full((), float(budget.remaining == 0))) > 0):
+            break
+        ridge /= _STEP
+    return best
+
+
+def _error(train: RatedRows, held: RatedRows, support: Tensor, ridge: float) -> float:
+    problem, total = train.problem(ridge), train.features.new_zeros(())
+    index = problem.with_target(support)[None]
+    for fitted, scored in zip(train.on_demand(index.numel() ** 2), held.on_demand(index.numel() ** 2), strict=True):
+        weights = torch.nn.functional.pad(coefficients(problem.system(fitted, index))[0], (0, 1), value=-1.0)
+        total += (scored.block(index)[0] * weights[:, None] * weights[:, :, None]).sum()
+    return train.reduce(total).item()
