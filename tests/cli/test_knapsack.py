@@ -20,6 +20,7 @@ def write(scenarios, rewards):
         (NAMED, "stove,rope,tent\n5,4,6\n", ["tent", "rope"]),
         (NAMED, "reward\n6\n5\n4\n", ["tent", "rope"]),
         (NAMED, "6,5,4\n", ["tent", "rope"]),
+        (NAMED, "reward,item\n4,rope\n6,tent\n5,stove\n", ["tent", "rope"]),
         (BARE, "6\n5\n4\n", ["1", "3"]),
         (BARE, "tent,6\nstove,5\nrope,4\n", ["tent", "rope"]),
         ("scenario,tent,stove,rope\n1,5,2,4\n2,5,9,5\n", "6\n5\n4\n", ["tent", "rope"]),
@@ -68,7 +69,7 @@ def test_no_time_gives_an_answer_with_its_bound(command):
         (NAMED, "tent,6\nstove,5\nTent,4\n", "two rewards"),
         (NAMED, "1,2,3\n4,5,6\n", "name,value lines"),
         (NAMED + "5,,4\n", "6,5,4\n", "line 4, column stove: the weight is missing"),
-        (NAMED + "heavy,1,4\n", "6,5,4\n", "line 4, column tent: 'heavy' is not a number"),
+        (NAMED + "heavy,1,4\n", "6,5,4\n", "line 4, column tent: 'heavy' is not a number. Write the weight"),
     ],
 )
 def test_refusals(command, scenarios, rewards, cause):

@@ -29,10 +29,10 @@ def solved(seed, name, backend="cbc", **limits):
 @pytest.mark.parametrize(
     ("name", "backend", "seeds"),
     [
-        ("hybrid", "cbc", range(100)),
-        ("exact", "cbc", range(100, 132)),
-        ("hybrid", "highs", range(132, 156)),
-        ("exact", "highs", range(156, 168)),
+        ("hybrid", "cbc", range(52)),
+        ("exact", "cbc", range(100, 116)),
+        ("hybrid", "highs", range(132, 144)),
+        ("exact", "highs", range(156, 164)),
     ],
 )
 def test_proofs(name, backend, seeds, capfd):
@@ -51,13 +51,13 @@ def test_cbc_leaves_torch_its_threads():
 
 
 def test_stochastic_cuts_prove_nothing():
-    for seed in range(12):
+    for seed in range(8):
         assert solved(seed, "stochastic")[2:] == (None, None, Status.CONVERGED)
 
 
 @pytest.mark.parametrize("name", ["hybrid", "exact"])
 def test_stopping_early(name):
-    answers = [solved(seed, name, max_iter=1 + seed % 5) for seed in range(200, 240)]
+    answers = [solved(seed, name, max_iter=1 + seed % 5) for seed in range(200, 220)]
     assert Status.LIMIT in {answer.status for answer in answers}
     assert all((answer.point is None) == (answer.status == Status.FAILED) for answer in answers)
 

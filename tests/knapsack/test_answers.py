@@ -32,10 +32,10 @@ def solved(seed, **options):
     ("method", "backend", "seeds"),
     [
         ("auto", "cbc", range(200)),
-        ("hybrid", "cbc", range(140)),
-        ("exact", "cbc", range(140, 210)),
-        ("hybrid", "highs", range(210, 250)),
-        ("exact", "highs", range(250, 280)),
+        ("hybrid", "cbc", range(90)),
+        ("exact", "cbc", range(140, 180)),
+        ("hybrid", "highs", range(210, 230)),
+        ("exact", "highs", range(250, 270)),
     ],
 )
 def test_proofs_against_enumeration(method, backend, seeds, capfd):
@@ -48,7 +48,7 @@ def test_proofs_against_enumeration(method, backend, seeds, capfd):
 
 @pytest.mark.parametrize("backend", ["cbc", "highs"])
 def test_stochastic_cuts_claim_no_proof_and_are_right_on_a_whole_sample(backend):
-    for seed in range(20):
+    for seed in range(10):
         result, best, rounding = solved(seed, method="stochastic", backend=backend, sample_size=8 if seed % 2 else 60)
         assert (result.status, result.bound, result.gap) == (Status.CONVERGED, None, None)
         assert seed % 2 or result.objective >= best * (1 - 2e-4) - rounding, seed

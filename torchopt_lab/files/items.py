@@ -61,8 +61,8 @@ def _item_columns(table: Table) -> list[int]:
 
 def _is_unnamed(table: Table) -> bool:
     # The reader numbers a column without a heading, such as the index that pandas writes.
-    counts = table.is_numeric(0) and bool((np.diff(table.numbers(0)) == 1).all())
-    return table.names[0] == "1" and table.names[1:2] != ["2"] and counts
+    numbered = table.names[0] == "1" and table.names[1:2] != ["2"]
+    return numbered and table.is_numeric(0) and bool((np.diff(table.numbers(0)) == 1).all())
 
 
 def _rewards(table: Table) -> tuple[list[str] | None, np.ndarray]:
@@ -79,10 +79,11 @@ def _rewards(table: Table) -> tuple[list[str] | None, np.ndarray]:
             f"{table.path} has {len(table):,} rows and {width:,} columns. "
             "Give the rewards as name,value lines, as one column, or as one row."
         )
-    names = [clean_label(cell) for cell in table.text(0).to_pylist()]
+    named = int(table.is_numeric(0) and not table.is_numeric(1))
+    names = [clean_label(cell) for cell in table.text(named).to_pylist()]
     if "" in names:
-        raise InputError(f"{table.place(names.index(''), 0)}: the item has no name. Write it in.")
-    return names, _complete(table, 1, "reward")
+        raise InputError(f"{table.place(names.index(''), named)}: the item has no name. Write it in.")
+    return names, _complete(table, 1 - named, "reward")
 
 
 def _columns_named(scenarios: Table, names: list[str], source: str) -> list[int]:
