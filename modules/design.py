@@ -1,0 +1,75 @@
+"""D-optimal experimental design as a layer."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.batch import flat_batch
+from torchopt_lab.core.loop import Budget, Limits
+from torchopt_lab.core.result import accept
+from torchopt_lab.ellipsoid.design import DesignResult, Runs, design
+from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER, Method
+from torchopt_lab.leverage.layer import read_matrix, read_start, unflatten
+
+
+class DOptimalDesign(nn.Module):
+    """Maximises log det sum_i u_i x_i x_i' over weights u >= 0 that add up to 1, or over u = counts / runs.
+
+    Each row of `X` (..., n, d) holds one candidate's model terms, the intercept included. The weights are
+    differentiable in X, with their support held fixed. Counts are int64 and have no gradient, but the result's
+    `objective` does. Dependent terms, too few runs and NaN raise `InputError`.
+
+    Args:
+        runs: The number of runs of an exact design, found by exchange; None gives weights.
+        replicates: Whether an exact design may run a candidate more than once.
+        starts: How many designs the exchange starts from.
+        method: What finds the weights: `working-set` or `wolfe-atwood`.
+        tol: The `gap`, 1 / efficiency - 1, that counts as optimal.
+        max_iter: By default 100 rounds of `working-set`, or 10,000 times 100 steps of `wolfe-atwood`.
+        time_limit: Seconds; it is checked between steps.
+        seed: Fixes the starts. Global random state is not touched.
+
+    >>> import torch
+    >>> parabola = torch.linspace(-1, 1, 5)[:, None] ** torch.arange(3)
+    >>> DOptimalDesign()(parabola)
+    tensor([0.3333, 0.0000, 0.3333, 0.0000, 0.3333])
+    >>> DOptimalDesign(runs=6)(parabola)
+    tensor([2, 0, 2, 0, 2])
+    """
+
+    def __init__(
+        self,
+        runs: int | None = None,
+        *,
+        replicates: bool = True,
+        starts: int = 40,
+        method: str = "working-set",
+        tol: float = 1e-7,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._runs = None if runs is None else Runs(runs, bool(replicates), starts)
+        self._method = Method(checks.one_of("method", method, ("working-set", "wolfe-atwood")), seed)
+        default = max(DEFAULT_MAX_ITER[method], 0 if self._runs is None else self._runs.starts)
+        self._limits = Limits(tol, default if max_iter is None else max_iter, time_limit)
+
+    def forward(self, X: Any) -> Tensor:
+        """Weights (..., n) in X's dtype, or counts."""
+        X = read_matrix("X", X)
+        solution = accept(self._solve(X, None), "DOptimalDesign")
+        return solution.to(X.dtype) if self._runs is None else solution
+
+    def solve(self, X: Any, *, warm_start: Any = None) -> DesignResult:
+        """The design with its efficiency. `warm_start` takes earlier weights or counts."""
+        return self._solve(read_matrix("X", X), warm_start)
+
+    def extra_repr(self) -> str:
+        return f"runs={self._runs and self._runs.total}, method={self._method.name!r}"
+
+    def _solve(self, X: Tensor, warm_start: Any) -> DesignResult:
+        budget, shape = Budget(self._limits), X.shape[:-2]
+        priority = None if warm_start is None else read_start(warm_start, shape, X.shape[-2], "candidate", X.device)
+        return unflatten(design(flat_batch(X, shape, 2), self._runs, self._method, budget, priority), shape)

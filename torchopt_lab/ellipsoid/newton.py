@@ -1,0 +1,79 @@
+"""Optimal weights on a few hundred or thousand points, by a primal-dual interior-point method."""
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.loop import Budget
+from torchopt_lab.leverage.gram import cholesky_solver, members, shifted_cholesky, standardised, take_rows
+from torchopt_lab.leverage.interior import step_length
+
+_MAX_STEPS = 60
+_POLISH_STEPS = 3
+_POLISH_RIDGE = 1e-10
+
+
+def interior_point(points: Tensor, target: float, budget: Budget) -> Tensor:
+    """Weights for points (B, s, d) under which no score exceeds d (1 + target), by Mehrotra's predictor-corrector."""
+    _, count, size = points.shape
+    # Masses add up to d at the optimum, where no variance exceeds 1. Each is paired with its slack, 1 - variance.
+    pairs = points.new_full((len(points), 2 * count), size / count)
+    mass, slack = pairs.split(count, 1)
+    for step in range(_MAX_STEPS):
+        unit = standardised(points, mass)
+        hessian = torch.bmm(unit, unit.mT)
+        diagonal = hessian.diagonal(dim1=1, dim2=2)
+        unsolved = diagonal.amax(1, keepdim=True) * mass.sum(1, keepdim=True) > size * (1 + target)
+        if not unsolved.any() or budget.remaining == 0:
+            break
+        excess = diagonal - 1
+        if step == 0:
+            torch.clamp(-excess, min=0.1, out=slack)
+        stiffness = slack / mass
+        hessian.square_()
+        diagonal.add_(stiffness)
+        solve = cholesky_solver(shifted_cholesky(hessian))
+
+        move = solve(excess)
+        slack_move = torch.addcmul(slack, stiffness, move).neg_()
+        change = torch.cat([move, slack_move], 1)
+        trial_mass, trial_slack = torch.addcmul(pairs, step_length(pairs, change), change).split(count, 1)
+        gap = (mass * slack).mean(1, keepdim=True)
+        centring = (trial_mass * trial_slack).mean(1, keepdim=True).div_(gap).pow_(3).mul_(gap)
+        pull = torch.addcmul(centring, move, slack_move, value=-1).div_(mass)
+
+        move = solve(excess + pull)
+        change = torch.cat([move, pull.sub_(slack).addcmul_(stiffness, move, value=-1)], 1)
+        pairs.add_(torch.where(unsolved, change * step_length(pairs, change, 0.99), 0.0).nan_to_num_(0.0, 0.0, 0.0))
+    return mass / mass.sum(1, keepdim=True)
+
+
+def variances(points: Tensor, weights: Tensor) -> Tensor:
+    return standardised(points, weights).square().sum(-1)
+
+
+def in_support(weights: Tensor, scores: Tensor, size: int) -> Tensor:
+    """Which of a weight and its slack is the one that vanishes at the optimum."""
+    return (size * weights > 1 - scores / size) & (weights > 0)
+
+
+def curvature(unit: Tensor, real: Tensor, ridge: float = 0.0) -> Tensor:
+    """The Hessian of -log det M in the weights of standardised points, with the identity for those not `real`."""
+    unit = unit * real.unsqueeze(-1)
+    hessian = torch.bmm(unit, unit.mT).square_()
+    hessian.diagonal(dim1=1, dim2=2).mul_(1 + ridge).add_(~real)
+    return hessian
+
+
+def polish(points: Tensor, weights: Tensor) -> Tensor:
+    """Newton steps on the support alone, which leave exact zeros elsewhere. They are kept only where they help."""
+    size, scores = points.shape[-1], variances(points, weights)
+    places, real = members(in_support(weights, scores, size))
+    support, own = take_rows(points, places), weights.gather(1, places) * real
+    for _ in range(_POLISH_STEPS):
+        unit = standardised(support, own)
+        solve = cholesky_solver(shifted_cholesky(curvature(unit, real, _POLISH_RIDGE)))
+        own = (own + solve((unit.square().sum(-1) - size) * real)).clamp_(min=0)
+        real = own > 0
+    polished = torch.zeros_like(weights).scatter_(1, places, own / own.sum(1, keepdim=True))
+    better = variances(points, polished).amax(1, keepdim=True) <= scores.amax(1, keepdim=True) * (1 + 1e-13)
+    return torch.where(better, polished, weights)

@@ -1,0 +1,58 @@
+"""Maximising log det sum_i u_i z_i z_i' over weights u that add up to 1, and what any such weights prove."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.loop import Measure
+from torchopt_lab.leverage.gram import information, inverse_root, log_determinant
+from torchopt_lab.leverage.rows import Rows
+
+
+class Weighting(NamedTuple):
+    """Weights (B, s) on the rows `index` (B, s), with information matrix M."""
+
+    index: Tensor
+    weights: Tensor
+    scores: Tensor
+    """z' M^-1 z for every row. At the optimum none exceeds the rows' width."""
+    log_det: Tensor
+    """log det M, in the data's units."""
+
+    def dense(self) -> Tensor:
+        return torch.zeros_like(self.scores).scatter_add_(1, self.index, self.weights)
+
+
+def weigh(rows: Rows, index: Tensor, weights: Tensor) -> Weighting:
+    """One pass over all the rows."""
+    points = rows.take(index)
+    root, _ = inverse_root(information(points, weights))
+    # Factoring twice makes the scores accurate however the weights are conditioned; covering relies on that.
+    root = root @ inverse_root(information(points @ root, weights))[0]
+    return Weighting(index, weights, rows.times(root).squared_lengths(), rows.log_det - log_determinant(root))
+
+
+@dataclass(frozen=True)
+class Problem:
+    rows: Rows
+    covering: bool
+    """Whether the objective is the ellipsoid's -log det shape, or the design's log det M."""
+
+    @property
+    def dimension(self) -> int:
+        return self.rows.data.shape[-1]
+
+    def reach(self, scores: Tensor) -> Tensor:
+        """Scores on the scale where the weights' own ellipsoid has its boundary at 1."""
+        return (scores - (self.rows.width - self.dimension)) / self.dimension
+
+    def measure(self, weighting: Weighting) -> Measure:
+        """Stretched by the farthest row's reach, the weights' ellipsoid covers all rows: that bounds both problems."""
+        size, reach = self.dimension, self.reach(weighting.scores.amax(1)).clamp(min=1)
+        lower, upper = weighting.log_det, weighting.log_det + size * reach.log()
+        if self.covering:
+            return Measure(upper + size * math.log(size), reach - 1, lower + size * math.log(size))
+        return Measure(lower, reach - 1, upper)

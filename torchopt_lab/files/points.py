@@ -1,0 +1,108 @@
+"""A table of numbers with no holes, whose rows may have names: points, or a matrix."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.table import Table, clean_label
+
+
+class Points(NamedTuple):
+    values: np.ndarray
+    """(rows, columns), in float64."""
+    names: list[str]
+    labels: list[str] | None
+    """The rows' names: the first column that is not used, if its cells all differ."""
+
+
+def column_name(table: Table, column: int) -> str:
+    return table.names[column] if table.has_header else f"column {table.names[column]}"
+
+
+def complete_numbers(table: Table, columns: Sequence[int]) -> np.ndarray:
+    remedy = "Correct it, or remove the row."
+    values = np.stack([table.numbers(column, remedy) for column in columns], 1)
+    if len(holes := np.argwhere(np.isnan(values))):
+        more = f" (as are {len(holes) - 1:,} more)" if len(holes) > 1 else ""
+        raise InputError(
+            f"{table.place(holes[0][0], columns[holes[0][1]])}: the number is missing{more}. "
+            "Remove the row, or fill it in, by hand or with torchopt-lab impute."
+        )
+    return values
+
+
+def note_row_numbers(table: Table, columns: Sequence[int]) -> None:
+    """Points out a first column that counts the rows, which is more often an id than a measurement."""
+    if len(columns) > 1 and len(table) > 4 and columns[0] == 0 and table.is_numeric(0):
+        values = table.numbers(0)
+        if values[0] in (0, 1) and (np.diff(values) == 1).all():
+            table.notes.append(f"{table.path}: {column_name(table, 0)} counts the rows. If it is an id, --ignore it.")
+
+
+def read_points(table: Table, ignore: Iterable[str] = ()) -> Points:
+    """Every column of numbers that is not ignored."""
+    wanted = table.columns_except(ignore, "--ignore")
+    columns = [column for column in wanted if table.is_numeric(column)]
+    if not columns:
+        raise InputError(
+            f"{table.path} has no column of numbers to use. Its columns are {table.listing()}; "
+            "if that looks wrong, set --separator or --decimal."
+        )
+    if text := [column_name(table, column) for column in wanted if column not in columns]:
+        shown = ", ".join(text[:12]) + (", ..." if len(text) > 12 else "")
+        table.notes.append(f"{table.path}: {len(text):,} column(s) hold text, codes or nothing, not numbers: {shown}.")
+    values = complete_numbers(table, columns)
+    note_row_numbers(table, columns)
+    return Points(values, [column_name(table, column) for column in columns], _labels(table, columns))
+
+
+def read_like(table: Table, first: Table, points: Points) -> Points:
+    """The same columns as `points`, which came from `first`: by name, or by place if either file has no header."""
+    if table.has_header and first.has_header:
+        columns = [table.column(name, "a coordinate") for name in points.names]
+    elif len(table.names) == len(first.names):
+        columns = [column for column in range(len(first.names)) if column_name(first, column) in points.names]
+    else:
+        columns = [column for column in range(len(table.names)) if table.is_numeric(column)]
+    if len(columns) != len(points.names):
+        raise InputError(
+            f"{table.path} has {len(columns)} column(s) of numbers, but {first.path} has {len(points.names)}. "
+            "Give both files a header, so that columns can be matched by name."
+        )
+    return Points(complete_numbers(table, columns), points.names, _labels(table, columns))
+
+
+def row_names(table: Table, labels: list[str] | None, rows: Iterable[int]) -> list[str]:
+    """What a report calls some rows: their labels, or else where they are in the file."""
+    unit = "line" if table.grid.dialect else "row"
+    return [labels[row] if labels else f"{unit} {table.grid.lines[table.grid_rows[row]]}" for row in rows]
+
+
+def aligned(table: Table, points: Points, first: Table, other: Points) -> np.ndarray:
+    """The values of `points`, in the row order of `other`: by the rows' names if both have them, or else as is."""
+    if len(table) != len(first):
+        raise InputError(
+            f"{table.path} has {len(table):,} row(s), but {first.path} has {len(first):,}. Give one row for each; "
+            "if a first row was misread, settle it with --header or --no-header."
+        )
+    if not points.labels or not other.labels or points.labels == other.labels:
+        return points.values
+    places = {label: row for row, label in enumerate(points.labels)}
+    unknown = [label for label in other.labels if label not in places]
+    if len(unknown) == len(places):
+        table.notes.append(f"{table.path} and {first.path} name their rows differently, so they are paired in order.")
+        return points.values
+    if unknown:
+        raise InputError(f"{table.path} has no row named {unknown[0]!r}, which {first.path} has. Make the names agree.")
+    table.notes.append(f"{table.path}: its rows are in another order, and were matched to {first.path} by name.")
+    return points.values[[places[label] for label in other.labels]]
+
+
+def _labels(table: Table, used: Sequence[int]) -> list[str] | None:
+    for column in sorted(set(range(len(table.names))) - set(used)):
+        labels = [clean_label(cell) for cell in table.text(column).to_pylist()]
+        if all(labels) and len(set(labels)) == len(labels):
+            return labels
+    return None

@@ -1,0 +1,59 @@
+"""Solving (A_F' A_F) z = v, where each item has its own set F of free columns, and z is zero outside it."""
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.linalg import conjugate_gradient, solve_positive_
+from torchopt_lab.leverage.gram import TINY, cholesky_solver, members
+from torchopt_lab.nnls.matrices import Dense, Sparse
+
+LEAST_PIVOT = 1e-8
+_NARROW, _MANY = 16, 256
+_BLOCK_CELLS = 2**19
+
+
+def by_cholesky(matrix: Dense, free: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """The solutions, and where the free columns are independent enough for them to be trusted."""
+    count, size = free.shape
+    if size <= _NARROW and count >= _MANY and matrix.gram is not None:
+        return _batch_last(matrix.gram, free, rhs)
+    solution, trusted, sizes = torch.zeros_like(rhs), torch.empty_like(free[:, 0]), free.sum(1)
+    breadth = size if matrix.gram is not None else matrix.shape[0]
+    # Sets of like size go together, so that little is padding.
+    for items in sizes.argsort().split(max(_BLOCK_CELLS // (breadth * max(int(sizes.max()), 1)), 1)):
+        index, real = members(free[items])
+        weight = real.to(rhs.dtype)
+        gram = matrix.items(items).gram_of(index).mul_(weight.unsqueeze(1)).mul_(weight.unsqueeze(2))
+        gram.diagonal(dim1=1, dim2=2).add_(1 - weight)
+        factor, failed = torch.linalg.cholesky_ex(gram.mT)
+        trusted[items] = (failed == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1).square() > LEAST_PIVOT)
+        solution[items.unsqueeze(1), index] = cholesky_solver(factor)(rhs[items].gather(1, index) * weight)
+    return solution, trusted
+
+
+def _batch_last(gram: Tensor, free: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    weight = free.mT.to(rhs.dtype, memory_format=torch.contiguous_format)
+    matrices = (weight.unsqueeze(0) * weight.unsqueeze(1)).mul_(gram.permute(1, 2, 0))
+    pivots = matrices.diagonal().mT.add_(1 - weight)
+    solution = solve_positive_(matrices, weight * rhs.mT)
+    return solution.mT, pivots.amin(0) > LEAST_PIVOT
+
+
+def by_pseudoinverse(matrix: Dense, free: Tensor, rhs: Tensor) -> Tensor:
+    """The shortest solutions, for free columns that are dependent or nearly so."""
+    index, real = members(free)
+    inverse = torch.linalg.pinv(matrix.pick(index) * real.unsqueeze(2), rtol=1e-13)
+    solution = inverse.mT @ (inverse @ (rhs.gather(1, index) * real).unsqueeze(2))
+    return torch.zeros_like(rhs).scatter_(1, index, solution[..., 0] * real)
+
+
+def by_conjugate_gradients(matrix: Sparse, free: Tensor, rhs: Tensor, steps: int) -> Tensor:
+    weight = free.to(rhs.dtype)
+    rhs = rhs * weight
+    size = rhs.norm(dim=1, keepdim=True).clamp_(min=TINY)
+
+    def restricted(z: Tensor) -> Tensor:
+        # The ridge stops rounding from growing along dependent columns.
+        return matrix.normal(z).mul_(weight).add_(z, alpha=1e-13)
+
+    return size * conjugate_gradient(restricted, rhs / size, torch.ones_like(size), steps, per_row=True)

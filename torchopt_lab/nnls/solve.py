@@ -1,0 +1,138 @@
+"""A whole solve, from checked inputs to a differentiable `Result`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.loop import Budget, Limits, run
+from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.result import Result
+from torchopt_lab.leverage.gram import TINY, lengths
+from torchopt_lab.leverage.layer import graded
+from torchopt_lab.nnls.active_set import ActiveSet
+from torchopt_lab.nnls.first_order import FirstOrder
+from torchopt_lab.nnls.gradient import Solution, Solved
+from torchopt_lab.nnls.matrices import Dense, Sparse
+from torchopt_lab.nnls.problem import ROUNDING, Certificate, Problem
+from torchopt_lab.nnls.si_nnls import SINNLS
+
+_SMALL_CELLS = 2**18
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class NNLSResult(Result[Tensor]):
+    """`objective` is |A x - b|^2 / 2 + ridge |x|^2 / 2, and `gap` is (objective - bound) / (|b|^2 / 2)."""
+
+    residual: Tensor
+    """|A x - b|."""
+    kkt: Tensor
+    """|min(x, gradient)| / |b|, with unit columns. It is zero only at an optimum."""
+    support: Tensor
+    """A mask (..., n) of the coordinates that are not held at zero."""
+    degenerate: Tensor
+    """Where x may not be unique, or sits on a kink: a coordinate and its gradient are both zero."""
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    block_size: int | None
+    restart: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        checks.one_of("method", self.name, ("active-set", "si-nnls"))
+        checks.whole_number("seed", self.seed, 0)
+        if self.block_size is not None:
+            checks.whole_number("block_size", self.block_size, 1)
+        if self.name != "si-nnls" and (self.block_size is not None or not self.restart):
+            raise InputError(f"block_size and restart belong to method='si-nnls', not {self.name!r}.")
+
+    def limits(self, tol: float | None, max_iter: int | None, time_limit: float | None) -> Limits:
+        usual_tol, usual_max_iter = (1e-6, 20_000) if self.name == "si-nnls" else (1e-9, 1000)
+        return Limits(usual_tol if tol is None else tol, usual_max_iter if max_iter is None else max_iter, time_limit)
+
+    def solver(self, problem: Problem[Any], first: Tensor) -> Any:
+        if self.name == "active-set":
+            return (ActiveSet if isinstance(problem.matrix, Dense) else FirstOrder)(problem, first)
+        if not problem.matrix.nonnegative.all():
+            raise InputError("method='si-nnls' needs A >= 0, but A has a negative entry. Use the default method.")
+        return SINNLS(problem, first, self.block_size, self.restart, self.seed)
+
+
+def solve(
+    A: Tensor, b: Tensor, ridge: float | Tensor, method: Method, budget: Budget, start: Tensor | None
+) -> NNLSResult:
+    """A is dense (N or 1, m, n) or one coalesced sparse matrix, and b is (N, m)."""
+    dtype, penalty = working_dtype(A, b), float(ridge.detach() if isinstance(ridge, Tensor) else ridge)
+    with solving(b.device):
+        problem, lengths_of_columns = _normalised(A.detach(), b.detach(), penalty)
+        scale = lengths_of_columns.masked_fill(lengths_of_columns == 0, 1.0)
+        units = problem.size.unsqueeze(1) / scale
+        outcome = run(method.solver(problem, _first_point(problem, start, units, lengths_of_columns)), budget)
+        found = returned = outcome.state.best
+        x = (found.x * units).to(dtype).double()
+        if not x.isfinite().all() and found.x.isfinite().all():
+            raise InputError(f"The solution is too large for {dtype}. Rescale A or b.")
+        if dtype != torch.float64:
+            # The bound stays valid; all else is measured again at the rounded point.
+            returned = problem.certify(x / units.clamp(min=TINY))._replace(bound=found.bound)
+        objective, _, bound = problem.measure(returned, returned.kkt)
+        free = found.x > found.gradient.clamp(min=0)
+        residual = (2 * returned.objective).sqrt() * problem.size
+        if penalty:
+            residual = lengths((problem.matrix.times(x * scale)[:, : b.shape[1]] - b), 1)[:, 0]
+        solved = Solved(problem, scale, x, objective, free, A.indices() if A.is_sparse else None)
+    x, objective = Solution.apply(A.values() if A.is_sparse else A, b, ridge, solved)
+    gap = returned.gap.clamp(min=0)
+    return NNLSResult(
+        solution=x.to(dtype),
+        objective=objective,
+        bound=bound,
+        gap=gap,
+        status=graded(gap, budget.tol, outcome.finished),
+        iterations=len(outcome.history),
+        seconds=budget.seconds,
+        history=outcome.history,
+        interrupted=budget.interrupted,
+        residual=residual,
+        kkt=returned.kkt,
+        support=free,
+        degenerate=_degenerate(found, lengths_of_columns > 0) | (free.sum(1) > problem.matrix.shape[0]),
+    )
+
+
+def _normalised(A: Tensor, b: Tensor, ridge: float) -> tuple[Problem[Any], Tensor]:
+    """The problem in units that the user's do not affect, and the columns' lengths."""
+    matrix: Any
+    height, size = A.shape[-2:]
+    if A.is_sparse and (height + size * bool(ridge)) * size > _SMALL_CELLS:
+        checks.check_memory("NNLS on this A and b", 80 * len(b) * (height + size), "Solve fewer items at once.")
+        matrix, scale = Sparse.normalised(A, ridge)
+    else:
+        A = A.to_dense()[None] if A.is_sparse else A
+        cells = len(A) * size * (height + size * bool(ridge))
+        checks.check_memory("NNLS on this A", 32 * cells, "Pass a sparse A, or solve fewer items at once.")
+        matrix, scale = Dense.normalised(A, ridge)
+    length = lengths(b.double(), 1)
+    b = b / length.clamp(min=TINY)
+    if ridge:
+        b = torch.nn.functional.pad(b, (0, size))
+    return Problem(matrix, b, matrix.back(b), length[:, 0]), scale
+
+
+def _first_point(problem: Problem[Any], start: Tensor | None, units: Tensor, column_lengths: Tensor) -> Tensor:
+    if start is None:
+        return torch.zeros_like(problem.correlation)
+    x = (start / units).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=0) * (column_lengths > 0)
+    # A start that is worse than zero is dropped.
+    return torch.where((problem.certify(x).objective < 0.5).unsqueeze(1), x, 0.0)
+
+
+def _degenerate(point: Certificate, used: Tensor) -> Tensor:
+    noise = 100 * (ROUNDING + point.kkt.unsqueeze(1))
+    return ((torch.maximum(point.x, point.gradient) <= noise) & used).any(1)
