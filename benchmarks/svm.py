@@ -45,7 +45,7 @@ def against_peers(bench: Bench, count: int | None, width: int, C: float, caps: t
     from sklearn.svm import LinearSVC
 
     X, y = sample(count, width)
-    bound = SVM(C, False, tol=1e-6).solve(X, y).bound.item()
+    bound = SVM(C, False, tol=1e-5).solve(X, y).bound.item()
 
     def liblinear() -> np.ndarray:
         machine = LinearSVC(C=C, loss="hinge", fit_intercept=False, tol=1.0, max_iter=caps[0], random_state=0)
@@ -100,13 +100,14 @@ def sample_sizes(bench: Bench) -> None:
             ("50 sqrt N", 50 * root),
         ):
             layers = (
-                SVM(C, False, method="stochastic", sample_size=round(size), seed=seed) for seed in range(bench.repeats)
+                SVM(C, False, method="stochastic", sample_size=round(size), seed=seed, max_iter=500)
+                for seed in range(bench.repeats)
             )
             results = [layer.solve(X, y) for layer in layers]
             excess = mean(result.objective.item() / optimum - 1 for result in results)
             cuts = mean(result.iterations for result in results)
             bench.say(
-                f"{count:>7,} rows, {rule:<10}= {size:6,.0f} per cut: {excess:6.1%} above the optimum, {cuts:.0f} cuts"
+                f"{count:>7,} rows, {rule:<10}= {size:6,.0f} per cut: {excess:6.1%} above the optimum, {cuts:.0f} cuts of 500"
             )
 
 
@@ -119,7 +120,7 @@ CAPS = {
     (100_000, 10, 10.0): (200, 200),
     (100_000, 54, 10.0): (200, 400),
     (None, 10, 10.0): (80, 100),
-    (None, 54, 10.0): (140, 300),
+    (None, 54, 10.0): (70, 200),
 }
 WORKLOADS = {
     f"covertype, C = {C:g}, {width} columns, {f'{count:,}' if count else 'all'} rows": partial(

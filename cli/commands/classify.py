@@ -118,7 +118,11 @@ def _describe(job: Job, model: LinearModel, influence: Tensor, schema: Schema) -
     job.report.say()
     job.report.table(
         ["strongest features", "for class", "weight per unit", "per standard deviation"],
-        [(names[j], favoured[i], model.weight[i, j].item(), influence[i, j].item()) for i, j in places],
+        [
+            (names[j], favoured[i], model.weight[i, j].item(), influence[i, j].item())
+            for i, j in places
+            if abs(influence[i, j]) > 1e-9
+        ],
     )
 
 

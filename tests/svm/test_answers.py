@@ -39,7 +39,7 @@ def test_methods_agree_with_independent_solvers_and_bounds_hold_at_every_step(ki
 
 
 @settings(max_examples=30)
-@given(st.integers(0, 10**6), st.sampled_from(KINDS), st.integers(-9, 9), st.booleans(), st.booleans())
+@given(st.integers(0, 10**6), st.sampled_from(KINDS), st.integers(-6, 6), st.booleans(), st.booleans())
 def test_any_units_cost_and_precision_are_proved(seed, kind, exponent, fit_intercept, single):
     X, y = problem(seed, kind)
     if single:

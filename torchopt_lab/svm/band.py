@@ -43,9 +43,9 @@ class Band:
             values if self._index is None else values.new_zeros(self.inside.shape).index_copy_(1, self._index, values)
         )
 
-    def inverse(self, width: Tensor, accuracy: float) -> Callable[[Tensor], Tensor]:
+    def inverse(self, width: Tensor, accuracy: float, damping: Tensor | float = 0.0) -> Callable[[Tensor], Tensor]:
         """Solves with the Hessian for a corner of this width: by Cholesky, or by conjugate gradients to `accuracy`."""
-        ridge = self.rows.penalised + self._stand_in / width
+        ridge = self.rows.penalised + (self._stand_in + damping) / width
         if self.rows.direct:
             hessian = self._curvature / width[..., None]
             hessian.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(ridge)

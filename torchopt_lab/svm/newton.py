@@ -19,6 +19,7 @@ from torchopt_lab.svm.rows import Rows
 from torchopt_lab.svm.unfinished import advance_unfinished
 
 _SHRINK = 5.0
+_FIRST_DAMPING, _DAMPED_STEPS = 0.01, 12
 _CENTRED = 1.02
 _NARROWEST = 1e-14
 _ROUNDING = 1e-14
@@ -37,6 +38,10 @@ class NewtonState:
     """(batch, 1)."""
     smoothed: Tensor
     """The smoothed objective before the last step; infinite after a change of width."""
+    damping: Tensor
+    """How many typical rows' worth of curvature is added to every coordinate, while the corner is crowded."""
+    steps: Tensor
+    """Taken at this width."""
     band_count: Tensor
     """How many rows were in the corner when it last shrank."""
     exact: Tensor
@@ -67,7 +72,7 @@ class Newton:
         width = (rows.spread * rows.mean_cost / 100).clamp(min=2.0)
         width = torch.where(objective < rows.total_cost, width / _SHRINK**2, width)
         zero, unknown = torch.zeros_like(objective), torch.full_like(objective, math.inf)
-        return NewtonState(point, objective, zero, point, width[:, None], unknown, unknown, zero.bool())
+        return NewtonState(point, objective, zero, point, width[:, None], unknown, zero, zero, unknown, zero.bool())
 
     def step(self, state: NewtonState, budget: Budget) -> NewtonState:
         return advance_unfinished(partial(_advance, tol=budget.tol), self.rows, state, _error(state) > budget.tol)
@@ -115,15 +120,27 @@ def _advance(rows: Rows, state: NewtonState, tol: float) -> NewtonState:
     narrower = torch.where(shrinking[:, None], width / _SHRINK, width)
     if shrinking.any():
         force = force + band.rows.pull(band.costs * band_slacks * (1 / narrower - 1 / width))
-    direction = band.inverse(narrower, 0.1)(force).masked_fill(state.exact[:, None], 0.0)
+    damping = rows.variances * (state.damping * rows.mean_cost)[:, None]
+    direction = band.inverse(narrower, 0.1, damping)(force).masked_fill(state.exact[:, None], 0.0)
     length = line_search(rows, point, direction, slacks, rows.times(direction), narrower)
+    # Damping can cycle, so a width that takes many steps is left to plain Newton steps, which end finitely.
+    may_damp = (band.count > 10 * point.shape[1]) & (state.steps < _DAMPED_STEPS)
     return replace(
         state,
         point=torch.addcmul(point, length[:, None], direction),
         width=narrower,
         smoothed=smoothed.masked_fill(shrinking, math.inf),
+        damping=_next_damping(state.damping, length) * may_damp,
+        steps=(state.steps + 1) * ~shrinking,
         band_count=torch.where(shrinking, band.count, state.band_count),
     )
+
+
+def _next_damping(damping: Tensor, length: Tensor) -> Tensor:
+    """A rare column with no row in the corner takes huge steps, and the line search then cuts short all the others."""
+    cut_short = (length > 0) & (length < 0.1)
+    raised = torch.where(damping > 0, damping * 10, _FIRST_DAMPING)
+    return torch.where(cut_short, raised, damping / 10 * (damping > _FIRST_DAMPING / 1000))
 
 
 def _try_vertex(

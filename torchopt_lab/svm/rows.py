@@ -40,8 +40,8 @@ class Rows:
     first_row: int
     """How many rows earlier processes hold, so that samples do not depend on the sharding."""
     total_cost: Tensor
-    spread: Tensor
-    """The mean squared length of the centred rows."""
+    variances: Tensor
+    """Of each coordinate of z_i, about zero and weighted by cost."""
     penalised: Tensor
     """1 for each weight of a point and 0 for its intercept."""
     offset: Tensor | None = None
@@ -70,13 +70,18 @@ class Rows:
         penalised = torch.cat([costs.new_ones(width), costs.new_zeros(1)])
         sizes = count, stored, direct
         rows = cls(blocks, signs, costs, origin, fit_intercept, *sizes, reduce, first_row, total, total, penalised)
-        # The centre and the spread are found with the rows themselves.
+        # The centre and the variances are found with the rows themselves.
         if fit_intercept:
             rows = replace(rows, center=rows._sums(costs[:, None])[:, 0, :-1] / total[:, None])
-        return replace(rows, spread=rows.squares(costs)[:, :-1].sum(1) / total)
+        return replace(rows, variances=rows.squares(costs) / total[:, None])
 
     def origin(self) -> Tensor:
         return self.center.new_zeros(len(self.center), self.center.shape[1] + 1)
+
+    @property
+    def spread(self) -> Tensor:
+        """The mean squared length of the centred rows."""
+        return self.variances[:, :-1].sum(1)
 
     @property
     def mean_cost(self) -> Tensor:
@@ -148,7 +153,7 @@ class Rows:
     def of_items(self, index: Tensor) -> "Rows":
         """Some of the batch items, for stepping. Blocks that are read from disk must be shared by all."""
         blocks = [block.of_items(index) for block in self.blocks] if isinstance(self.blocks, list) else self.blocks
-        own = {name: getattr(self, name)[index] for name in ("signs", "costs", "center", "total_cost", "spread")}
+        own = {name: getattr(self, name)[index] for name in ("signs", "costs", "center", "total_cost", "variances")}
         return replace(self, blocks=blocks, **own)
 
     def worth_taking(self, count: int) -> bool:
