@@ -1,0 +1,123 @@
+"""From reported totals, with their gaps, falls and backlogs, to the window that is fitted."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchopt_lab.core import checks
+from torchopt_lab.core.batch import batch_shape
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.epidemic.simulate import in_float64, require_range
+
+WEEK = 7
+LEAST_CASES = 100
+LEAST_DAYS = 14
+MOST_SILENT_DAYS = 14
+RECENT_DAYS = 28
+
+
+class Obstacle(IntEnum):
+    NONE = 0
+    SILENT = 1
+    SHORT = 2
+    SATURATED = 3
+
+
+REASONS = {
+    Obstacle.SILENT: f"no report of both cases and deaths in the last {MOST_SILENT_DAYS} days",
+    Obstacle.SHORT: f"fewer than {LEAST_DAYS} days of reports after reaching {LEAST_CASES} cases",
+    Obstacle.SATURATED: "cases / detection leaves nobody susceptible; check the population, or raise the detection",
+}
+
+
+class Reports(NamedTuple):
+    totals: Tensor
+    """(regions, 2, days) cumulative cases and deaths in float64, NaN where there is no report."""
+    population: Tensor
+    shape: torch.Size
+    """The batch shape that `regions` flattens."""
+
+
+class Window(NamedTuple):
+    """Each region's days from model time 0 to `length`, its last full report. Later columns repeat that day."""
+
+    totals: Tensor
+    """(regions, 2, width + 1), with gaps interpolated."""
+    steady: Tensor
+    """The same, without falls and backlogs."""
+    length: Tensor
+    silence: Tensor
+    """Days from the last full report to the forecast date."""
+    latest: Tensor
+    """(regions, 2), the last figure of each series."""
+    population: Tensor
+    obstacle: Tensor
+
+    def take(self, regions: Tensor) -> "Window":
+        return Window(*(part[regions] for part in self))
+
+    def on_day(self, series: Tensor, days: Tensor) -> Tensor:
+        """`series` (regions, 2, width + 1) on the given model days (regions, n), cut to the window."""
+        return series.gather(-1, days.clamp(0, series.shape[-1] - 1)[:, None].expand(-1, 2, -1))
+
+
+def read_reports(cases: Any, deaths: Any, population: Any) -> Reports:
+    cases = in_float64("cases", cases, finite=False)
+    series = {"cases": cases, "deaths": in_float64("deaths", deaths, cases.device, finite=False)}
+    people = in_float64("population", population, cases.device)
+    checks.same_device(population=people, **series)
+    shape = batch_shape(population=(people, 0), **{name: (values, 1) for name, values in series.items()})
+    if not 0 < cases.shape[-1] == series["deaths"].shape[-1]:
+        raise InputError(
+            f"cases and deaths need the same days as their last dimension, but their shapes are {tuple(cases.shape)} "
+            f"and {tuple(series['deaths'].shape)}."
+        )
+    for name, values in series.items():
+        known = checks.real_tensor(name, values.masked_fill(values.isnan(), 0))
+        require_range(f"{name}, a running total,", known)
+    require_range("population", people, 1)
+    totals = torch.stack([values.expand(*shape, -1) for values in series.values()], -2)
+    return Reports(totals.reshape(-1, 2, cases.shape[-1]), people.expand(shape).flatten(), shape)
+
+
+def last_window(totals: Tensor, population: Tensor, width: int, detection: float) -> Window:
+    """At most `width` days up to each region's last full report, and none before it reached 100 cases."""
+    days = torch.arange(totals.shape[-1], device=totals.device)
+    known = ~totals.isnan()
+    filled, full = _interpolated(totals, known, days), known.all(1)
+    end = torch.where(full, days, -1).amax(-1)
+    first = torch.where(full & (totals[:, 0] >= LEAST_CASES), days, len(days)).amin(-1)
+    length, silence = (end - first).clamp(0, width), len(days) - 1 - end
+    offsets = torch.arange(min(width, max(len(days) - 1, LEAST_DAYS)) + 1, device=totals.device)
+    columns = ((end - length)[:, None] + offsets.minimum(length[:, None])).clamp(min=0)
+    inside = filled.gather(-1, columns[:, None].expand(-1, 2, -1))
+    obstacle = torch.zeros_like(end)
+    obstacle[filled[:, 0, -1].maximum(inside[:, 0, 0]) >= detection * population] = Obstacle.SATURATED
+    obstacle[length < LEAST_DAYS] = Obstacle.SHORT
+    obstacle[(silence > MOST_SILENT_DAYS) | (end < 0)] = Obstacle.SILENT
+    return Window(inside, _steadied(inside), length, silence, filled[..., -1], population, obstacle)
+
+
+def _interpolated(totals: Tensor, known: Tensor, days: Tensor) -> Tensor:
+    """Straight lines across gaps, and the nearest report beyond the ends."""
+    before = torch.where(known, days, -1).cummax(-1).values
+    after = torch.where(known, days, len(days)).flip(-1).cummin(-1).values.flip(-1)
+    before, after = torch.where(before < 0, after, before), torch.where(after == len(days), before, after)
+    values = totals.masked_fill(~known, 0)
+    low, high = (values.gather(-1, side.clamp(0, len(days) - 1)) for side in (before, after))
+    return low + (high - low) * (days - before) / (after - before).clamp(min=1)
+
+
+def _steadied(totals: Tensor) -> Tensor:
+    """A fall counts as a day of none, and a backlog as the busiest other day within a week of it.
+
+    Comparing with the busiest day, not the mean, leaves alone the regions that report once a week.
+    """
+    new = totals.diff().clamp(min=0)
+    around = pad(new, (WEEK, WEEK)).unfold(-1, 2 * WEEK + 1, 1)
+    busiest = torch.maximum(around[..., :WEEK].amax(-1), around[..., WEEK + 1 :].amax(-1))
+    new = torch.where(new > 2.5 * busiest + 10, busiest, new)
+    return totals[..., :1] + pad(new, (1, 0)).cumsum(-1)
