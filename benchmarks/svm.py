@@ -107,7 +107,7 @@ def sample_sizes(bench: Bench) -> None:
             excess = mean(result.objective.item() / optimum - 1 for result in results)
             cuts = mean(result.iterations for result in results)
             bench.say(
-                f"{count:>7,} rows, {rule:<10}= {size:6,.0f} per cut: {excess:6.1%} above the optimum, {cuts:.0f} cuts of 500"
+                f"{count:>7,} rows, {rule:<10}= {size:6,.0f} per cut: {excess:6.1%} too high, {cuts:.0f} of 500 cuts"
             )
 
 
