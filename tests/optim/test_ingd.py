@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from examples import polish_network
 from tests.contract.device_guard import device_guard, guarded_backward
 from torchopt_lab import InputError, LimitWarning, Status
-from torchopt_lab.optim import INGD, bfgs, cutting_plane
+from torchopt_lab.optim import INGD, cutting_plane
 from torchopt_lab.optim.hull import Hull, shortest_weights
 from torchopt_lab.optim.oracle import Oracle, Parameters
 from torchopt_lab.optim.problems import Problem, least_deviations, standard_problems
@@ -123,19 +123,6 @@ def test_points_outside_the_domain_are_rejected(method):
 def test_many_parameters_need_no_matrix():
     problem = Problem(lambda x: (x[:3] - 1).abs().sum() + x[3:].square().sum(), [0.1] * 1500, 0)
     assert_certified(problem, solved(problem, radius=1e-2, tol=1e-2), 1e-2, 1e-2)
-
-
-def test_limited_memory_agrees_with_the_matrix():
-    moves, noise = torch.from_numpy(np.random.default_rng(0).standard_normal((2, 4, 9)))
-    changes = 2 * moves + 0.3 * noise
-    inverse, pairs = (
-        torch.eye(9).double() * (moves[-1] @ changes[-1] / changes[-1].square().sum()),
-        moves.new_empty(0, 2, 9),
-    )
-    for move, change in zip(moves, changes, strict=True):
-        inverse, pairs = bfgs._Matrix.updated(inverse, move, change), bfgs._Pairs.updated(pairs, move, change)
-        assert_close(inverse @ change, move)
-    assert_close(bfgs._Pairs.apply(pairs, noise[0]), inverse @ noise[0])
 
 
 def test_merged_gradients_keep_their_points():

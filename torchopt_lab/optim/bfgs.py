@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.optim.oracle import Sample
-from torchopt_lab.optim.search import Search, unit
+from torchopt_lab.optim.search import Search
 
-_MOST_PARAMETERS_FOR_A_MATRIX = 1000
-_MEMORY = 20
+# Beyond this the matrix is too costly, and with limited memory BFGS does worse than the bundle alone.
+_MOST_PARAMETERS = 1000
 _TRIALS = 50
 _DECREASE, _CURVATURE = 1e-4, 0.5
 
@@ -17,7 +17,7 @@ _DECREASE, _CURVATURE = 1e-4, 0.5
 def is_running(search: Search) -> bool:
     """The second half of the evaluations is left to the bundle method, which has a guarantee."""
     state = search.state
-    return state.stage is None and 2 * state.evaluations < search.settings.max_eval
+    return state.stage is None and search.size <= _MOST_PARAMETERS and 2 * state.evaluations < search.settings.max_eval
 
 
 def step(search: Search) -> bool:
@@ -26,14 +26,14 @@ def step(search: Search) -> bool:
     if old.gradient.norm() <= search.tol:
         state.certified = True
         return True
-    kind = _Matrix if search.size <= _MOST_PARAMETERS_FOR_A_MATRIX else _Pairs
-    curvature = kind.first(old.gradient) if state.curvature is None else state.curvature
+    inverse = state.inverse_hessian
+    if inverse is None:
+        inverse = torch.diag(torch.ones_like(old.gradient) / old.gradient.norm())
     trials: list[Sample] = []
-    new = _line_search(search, -kind.apply(curvature, old.gradient), trials)
+    new = _line_search(search, -(inverse @ old.gradient), trials)
     if new is not None:
-        search.move(new)
-        move, change = new.point - old.point, new.gradient - old.gradient
-        state.curvature = kind.updated(curvature, move, change) if move @ change > 0 else curvature
+        state.here = new
+        state.inverse_hessian = _updated(inverse, new.point - old.point, new.gradient - old.gradient)
     radius, hull = search.radius, state.hull
     # Rejected trials lie across a kink, which is just what a certificate needs.
     for trial in trials:
@@ -62,44 +62,10 @@ def _line_search(search: Search, direction: Tensor, trials: list[Sample]) -> Sam
     return best
 
 
-class _Matrix:
-    """The whole inverse Hessian, (d, d)."""
-
-    @staticmethod
-    def first(gradient: Tensor) -> Tensor:
-        return torch.diag(torch.ones_like(gradient) / gradient.norm())
-
-    @staticmethod
-    def apply(inverse: Tensor, gradient: Tensor) -> Tensor:
-        return inverse @ gradient
-
-    @staticmethod
-    def updated(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:
-        product = move @ change
-        image = inverse @ change / product
-        half = move * ((1 + change @ image) / (2 * product)) - image
-        return torch.addr(inverse, half, move).addr_(move, half)
-
-
-class _Pairs:
-    """Limited memory: the latest moves and changes, (m, 2, d), scaled so that each pair's product is 1."""
-
-    @staticmethod
-    def first(gradient: Tensor) -> Tensor:
-        return gradient.new_empty(0, 2, len(gradient))
-
-    @staticmethod
-    def apply(pairs: Tensor, gradient: Tensor) -> Tensor:
-        if not len(pairs):
-            return unit(gradient)
-        # The two-loop recursion, as two triangular solves.
-        moves, changes = pairs.unbind(1)
-        products = moves @ changes.T
-        shares = torch.linalg.solve_triangular(products, moves @ gradient[:, None], upper=True)[:, 0]
-        middle = (gradient - shares @ changes) / (changes[-1] @ changes[-1])
-        back = torch.linalg.solve_triangular(products.T, (shares - changes @ middle)[:, None], upper=False)[:, 0]
-        return middle + back @ moves
-
-    @staticmethod
-    def updated(pairs: Tensor, move: Tensor, change: Tensor) -> Tensor:
-        return torch.cat([pairs[1 - _MEMORY :], torch.stack([move, change])[None] / (move @ change).sqrt()])
+def _updated(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:
+    curvature = move @ change
+    if not curvature > 0:
+        return inverse
+    image = inverse @ change / curvature
+    half = move * ((1 + change @ image) / (2 * curvature)) - image
+    return torch.addr(inverse, half, move).addr_(move, half)

@@ -28,7 +28,7 @@ def step(search: Search) -> None:
 def _stage(search: Search) -> tuple[float, float]:
     state = search.state
     if state.stage is None:
-        state.stage = state.stride, 0.1 * float(state.here.gradient.norm())
+        state.stage = 1.0, 0.1 * float(state.here.gradient.norm())
     radius, tol = state.stage
     # The margin keeps repeated division from adding a stage a rounding above the last.
     return (radius, max(tol, search.tol)) if radius > 1.5 * search.radius else (search.radius, search.tol)
@@ -41,7 +41,7 @@ def _descend(search: Search, radius: float, tol: float) -> bool:
         direction = shortest / norm
         trial = search.along(direction, length)
         if state.here.value - trial.value > length * norm / 4:
-            search.move(_extended(search, direction, length, trial))
+            state.here = _extended(search, direction, length, trial)
             return True
         if not search.is_usable(trial, radius) or trial.gradient @ direction > norm / 2:
             trial = search.on_segment(search.perturbed(direction), length)

@@ -24,7 +24,7 @@ def step(search: Search) -> None:
         direction = unit(centre)
         end = search.along(direction, length)
         if end.value <= state.here.value - length * tol / 3:
-            search.move(end)
+            state.here = end
             return
         if search.settings.weak_convexity is None:
             sample = _sampled(search, direction, length)

@@ -35,7 +35,8 @@ class INGD(torch.optim.Optimizer):
     loss; one that is not deterministic raises `InputError`.
 
     Args:
-        method: `hybrid` (BFGS and then the bundle), `bundle`, or the published `randomized` and `cutting-plane`.
+        method: `hybrid` (BFGS for up to 1,000 parameters, then the bundle), `bundle`, or the published `randomized`
+            and `cutting-plane`.
         radius: By default 1e-6, or 1e-3 in float32, and never lost in the parameters' rounding.
         tol: By default 1e-4, or 1e-3 in float32; less if the first gradient is shorter than 1, and more if the
             loss's rounding would hide that slope.
@@ -196,7 +197,7 @@ def _step(search: Search) -> None:
             case "hybrid" if bfgs.is_running(search) and bfgs.step(search):
                 pass
             case _:
-                state.curvature = None
+                state.inverse_hessian = None
                 bundle.step(search)
     except Spent:
         pass

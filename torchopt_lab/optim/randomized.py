@@ -19,7 +19,7 @@ def step(search: Search) -> None:
         direction = shortest / norm
         trial = search.along(direction, length)
         if state.here.value - trial.value > length * norm / 4:
-            search.move(trial)
+            state.here = trial
             return
         sample = search.on_segment(search.perturbed(direction), length)
         apart = shortest - sample.gradient

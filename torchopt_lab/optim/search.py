@@ -57,12 +57,9 @@ class State:
     evaluations: int = 1
     steps: int = 0
     certified: bool = False
-    curvature: Tensor | None = None
-    """What BFGS has learned: the inverse Hessian, or the latest moves and their changes of gradient."""
+    inverse_hessian: Tensor | None = None
     stage: tuple[float, float] | None = None
     """The bundle method's present radius and tolerance; None until it takes over."""
-    stride: float = 1.0
-    """The length of the last move."""
 
     def plain(self) -> dict[str, Any]:
         return {**vars(self), "here": tuple(self.here), "hull": tuple(self.hull)}
@@ -127,10 +124,6 @@ class Search:
 
     def is_usable(self, sample: Sample, radius: float) -> bool:
         return math.isfinite(sample.value) and float((sample.point - self.state.here.point).norm()) <= radius
-
-    def move(self, sample: Sample) -> None:
-        self.state.stride = float((sample.point - self.state.here.point).norm())
-        self.state.here = sample
 
     def confirm(self) -> None:
         """Evaluates the current point again, since every comparison of two losses assumes one fixed function."""
