@@ -1,0 +1,149 @@
+"""The barrier centre of the cuts, by warm-started primal-dual Newton steps, and the bound that its duals prove.
+
+The problem is: minimise sum z_i + ridge |theta|^2 / 2 over the box, with each height z_i above its term's cuts. At
+the centre, every slack times its dual equals `softness`, the 1/t of the barrier.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt_lab.decomposable.cuts import Cuts, along, combined
+from torchopt_lab.decomposable.oracle import Answer, Oracle
+
+_TO_BOUNDARY = 0.95
+_SIDES = np.array([[1.0], [-1.0]])
+
+
+class Elimination(NamedTuple):
+    """One block's part of the Newton system, once its heights are eliminated."""
+
+    slacks: np.ndarray
+    stiffness: np.ndarray
+    total: np.ndarray
+    mean: np.ndarray
+    centred: np.ndarray
+
+
+class Master:
+    def __init__(self, oracle: Oracle) -> None:
+        """Queries every term at the centre of the box."""
+        self.oracle, self.layout = oracle, oracle.layout
+        # A fixed coordinate has no interior. It gets a stand-in range, on which nothing depends.
+        spare = np.where(oracle.free, 0.0, 1 + np.abs(oracle.low))
+        self.box = np.stack([oracle.low - spare, oracle.high + spare])
+        self.curvature = oracle.ridge * oracle.free
+        # Slightly off it, since a symmetric point is where kinks mislead autograd and a concave term looks flat.
+        tilt = 1e-3 * np.cos(np.arange(1, self.layout.size + 1))
+        self.theta = self.box.mean(0) + tilt * (oracle.high - oracle.low)
+        answers = oracle.ask_all(self.theta)
+        self.cuts = [Cuts.of(block, answer) for block, answer in zip(self.layout.blocks, answers, strict=True)]
+        self.first_value = oracle.total(self.theta, [answer.values for answer in answers])
+        self.softness = max(self.first_value - self.bound(), 0.0) / self.barriers or 1.0
+        self.box_duals = self.softness / self.room
+        for cuts in self.cuts:
+            cuts.heights = cuts.heights + self.softness
+
+    @property
+    def room(self) -> np.ndarray:
+        """The distances to the lower and upper limits."""
+        return _SIDES * (self.theta - self.box)
+
+    @property
+    def barriers(self) -> int:
+        return sum(int(cuts.counts.sum()) for cuts in self.cuts) + 2 * self.layout.size
+
+    def add(self, cuts: Cuts, answer: Answer) -> None:
+        rows, columns = cuts.add(answer, self.oracle.rounding)
+        apart = self.theta[cuts.block.support] - answer.points
+        level, height = (answer.values + (answer.slopes * apart).sum(0))[columns], cuts.heights[columns]
+        # Raising a height restores feasibility. The new slack is as wide as the cut was deep.
+        slack = np.maximum(np.abs(height - level), self.softness)
+        cuts.heights[columns] = np.maximum(height, level + slack)
+        cuts.duals[rows, columns] = np.where(level > height, 0.5, self.softness / slack)
+        cuts.duals = cuts.weights
+
+    def bound(self) -> float:
+        """The least value over the box of one convex combination of each term's cuts."""
+        oracle, weights = self.oracle, [cuts.weights for cuts in self.cuts]
+        slope = self.layout.scatter([combined(cuts.slopes, own) for cuts, own in zip(self.cuts, weights, strict=True)])
+        lowest = oracle.clipped(-slope / oracle.ridge) if oracle.ridge else np.where(slope > 0, oracle.low, oracle.high)
+        offsets = [cuts.offsets * own for cuts, own in zip(self.cuts, weights, strict=True)]
+        return oracle.total(lowest, offsets) + float(slope @ lowest)
+
+    def scale(self, value: float) -> float:
+        """What a gap is relative to: the value, unless that is next to nothing beside the terms' present slopes."""
+        steepness = self.layout.scatter([combined(np.abs(cuts.slopes), cuts.weights) for cuts in self.cuts])
+        swing = float(steepness @ (self.oracle.high - self.oracle.low))
+        return max(abs(value), 1e-7 * swing, 1e-300)
+
+    def centre(self, softness: float, *, steps: int, spread: float | None = None) -> None:
+        """Stops at a full step, after which each slack times its dual is within a factor `spread` of the target."""
+        self.softness = softness
+        for _ in range(steps):
+            if self._newton_step() and (spread is None or self._spread() <= spread):
+                return
+
+    def sharpen(self, softness: float) -> None:
+        """Follows the centres down to `softness`, without new cuts."""
+        while self.softness > 30 * softness:
+            self.centre(self.softness / 30, steps=20, spread=3.0)
+        self.centre(softness, steps=30, spread=1.001)
+
+    def system(self) -> tuple[list[Elimination], Callable[[np.ndarray], np.ndarray]]:
+        """The Newton system in theta alone: each block's part, and a solver."""
+        parts, hessians = [], []
+        for cuts in self.cuts:
+            slacks = self._slacks(cuts)
+            stiffness = cuts.duals / slacks
+            total = stiffness.sum(0)
+            mean = combined(cuts.slopes, stiffness) / total
+            centred = cuts.slopes - mean[:, None]
+            parts.append(Elimination(slacks, stiffness, total, mean, centred))
+            hessians.append(_gram(centred * stiffness, centred))
+        return parts, self.layout.factor(hessians, self.curvature + (self.box_duals / self.room).sum(0))
+
+    def _slacks(self, cuts: Cuts) -> np.ndarray:
+        # The floor only matters once rounding has eaten a slack.
+        return np.maximum(cuts.heights - cuts.at(self.theta[cuts.block.support]), 1e-6 * self.softness)
+
+    def _spread(self) -> float:
+        products = [self._slacks(cuts) * cuts.duals / cuts.presence for cuts in self.cuts]
+        products.append(self.room * self.box_duals)
+        return max(max(part.max() / self.softness, self.softness / part.min()) for part in products)
+
+    def _newton_step(self) -> bool:
+        """Whether the step was a full one."""
+        (parts, solve), room = self.system(), self.room
+        pulls = [self.softness * cuts.presence / part.slacks for cuts, part in zip(self.cuts, parts, strict=True)]
+        box_pull = self.softness / room
+        slopes = [part.mean + combined(part.centred, pull) for part, pull in zip(parts, pulls, strict=True)]
+        move = solve(box_pull[0] - box_pull[1] - self.curvature * self.theta - self.layout.scatter(slopes))
+        if not math.isfinite(move.sum()):
+            return False
+        box_change = _SIDES * move / room
+        box_target = box_pull - self.box_duals * box_change
+        primal, dual = box_change.min(), (box_target / self.box_duals).min() - 1
+        rises, targets = [], []
+        for cuts, part, pull in zip(self.cuts, parts, pulls, strict=True):
+            own, lift = move[cuts.block.support], (pull.sum(0) - 1) / part.total
+            change = (lift - along(part.centred, own)) / part.slacks
+            rises.append(lift + (part.mean * own).sum(0))
+            targets.append(pull - cuts.duals * change)
+            primal, dual = min(primal, change.min()), min(dual, (targets[-1] / cuts.duals).min() - 1)
+        primal, dual = (_TO_BOUNDARY / max(-fall, _TO_BOUNDARY) for fall in (primal, dual))
+        self.theta = np.clip(self.theta + primal * move, *np.nextafter(self.box, self.box[::-1]))
+        self.box_duals += dual * (box_target - self.box_duals)
+        for cuts, rise, target in zip(self.cuts, rises, targets, strict=True):
+            cuts.heights += primal * rise
+            cuts.duals += dual * (target - cuts.duals)
+        return min(primal, dual) == 1
+
+
+def _gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Each term's (k, j) by (j, k) product. BLAS pays only for wide terms."""
+    if len(left) <= 8:
+        return np.einsum("kjn,ljn->kln", left, right)
+    return (np.ascontiguousarray(left.transpose(2, 0, 1)) @ np.ascontiguousarray(right.T)).transpose(1, 2, 0)
