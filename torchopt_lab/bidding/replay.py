@@ -1,0 +1,175 @@
+"""Playing a policy through logged second-price auctions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchopt_lab.bidding import arithmetic
+from torchopt_lab.bidding.arithmetic import Amount
+from torchopt_lab.bidding.hindsight import best_purchase
+from torchopt_lab.bidding.pacer import Pacer
+from torchopt_lab.bidding.policy import Policy, State
+from torchopt_lab.bidding.published import Approximate, ApproximateBudget, Strict, StrictBudget
+from torchopt_lab.core.loop import Budget, Measure, run
+from torchopt_lab.core.result import Result, Status, status_where
+
+POLICIES: dict[str, type[Policy]] = {
+    "pacer": Pacer,
+    "approximate": Approximate,
+    "strict": Strict,
+    "approximate-budget": ApproximateBudget,
+    "strict-budget": StrictBudget,
+}
+_ROUNDS_PER_STEP = 500
+
+
+class Auctions(NamedTuple):
+    """Each is (..., rounds)."""
+
+    bids: Tensor
+    allocations: Tensor
+    payments: Tensor
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Replay(Result[Auctions]):
+    """`objective` is the value won in the log, and `bound` its hindsight optimum."""
+
+    spend: Tensor
+    share: Tensor
+    """objective / bound. Above 1 only if a limit was broken."""
+    slack: Tensor
+    """value / ros - spend at the end. The return on spend holds where it is not negative."""
+    lowest_slack: Tensor
+    remaining_budget: Tensor
+    rounds: int
+    """Fewer than the log's only at a time limit or Ctrl-C."""
+
+
+class Campaigns(NamedTuple):
+    method: str
+    horizon: Tensor
+    ros: Tensor
+    budget: Tensor
+    max_amount: float
+
+    def policy(self, ops: arithmetic.Arithmetic, shape: torch.Size) -> Policy:
+        terms = (ops.take(term.expand(shape), shape) for term in (self.horizon, self.ros, self.budget))
+        return POLICIES[self.method](ops, *terms, max_amount=self.max_amount)  # type: ignore[misc]
+
+
+def second_price(bid: Amount, rival: Amount) -> tuple[Amount, Amount]:
+    won = bid > rival
+    return won, won * rival
+
+
+def smooth_auction(bid: Tensor, rival: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
+    """A sigmoid allocation, and the one payment that makes it truthful."""
+    margin, zero = (bid - rival) / smoothing, torch.zeros_like(bid)
+    allocation = margin.sigmoid()
+    # bid * x - s * (softplus(margin) - softplus(-rival / s)), arranged so that a huge bid cancels nothing.
+    tails = margin * (-margin).sigmoid() + torch.logaddexp(-margin, zero)
+    above = bid * allocation - smoothing * torch.logaddexp(margin, zero)
+    payment = torch.where(margin > 0, rival - smoothing * tails - rival * (-margin).sigmoid(), above)
+    payment = payment + smoothing * torch.logaddexp(-rival / smoothing, zero)
+    return allocation, torch.minimum(payment.relu(), bid * allocation)
+
+
+class _Progress(NamedTuple):
+    state: State
+    played: list[Tensor]
+    """For each step, (rounds, 3, ...): the bids, allocations and payments."""
+    rounds: int
+
+
+class _Player:
+    def __init__(
+        self,
+        campaigns: Campaigns,
+        start: State,
+        values: Tensor,
+        rivals: Tensor,
+        active: Tensor,
+        smoothing: float | None,
+    ) -> None:
+        self._shape, self._length = values.shape[:-1], values.shape[-1]
+        hard = smoothing is None
+        self._ops = arithmetic.cheapest(values.device, self._shape.numel()) if hard else arithmetic.TENSORS
+        self._auction: Callable[..., tuple[Amount, Amount]] = (
+            second_price if smoothing is None else partial(smooth_auction, smoothing=smoothing)
+        )
+        self._policy, self._start = campaigns.policy(self._ops, self._shape), start
+        self._log = [part.movedim(-1, 0) for part in (values, rivals, active)]
+
+    def start(self) -> _Progress:
+        state = {name: self._ops.take(part.expand(self._shape), self._shape) for name, part in self._start.items()}
+        return _Progress(state, [], 0)
+
+    def step(self, progress: _Progress, budget: Budget) -> _Progress:
+        state, played, done = progress
+        log = [part[done : done + _ROUNDS_PER_STEP] for part in self._log]
+        values, rivals, masks = (self._ops.take(part, self._shape) for part in log)
+        policy, outcomes = self._policy, []
+        for value, rival, active in zip(values, rivals, [None] * len(values) if log[2].all() else masks, strict=True):
+            bid = policy.bid(state, value, active)
+            allocation, payment = self._auction(bid, rival)
+            allocation = allocation if active is None else allocation * active
+            state = policy.settle(state, value, allocation, payment, active)
+            outcomes += [bid, allocation, payment]
+        return _Progress(state, [*played, self._ops.give(outcomes).view(-1, 3, *self._shape)], done + len(values))
+
+    def measure(self, progress: _Progress) -> Measure:
+        value = self.tensor(progress.state["value"]).detach()
+        return Measure(value, torch.full_like(value, 1 - progress.rounds / self._length))
+
+    def tensor(self, amount: Amount) -> Tensor:
+        return self._ops.give([amount]).view(self._shape)
+
+
+def replay(
+    campaigns: Campaigns,
+    start: State,
+    values: Tensor,
+    rivals: Tensor,
+    active: Tensor,
+    smoothing: float | None,
+    budget: Budget,
+) -> tuple[Replay, State]:
+    """The result, and the state after the log. The log's tensors all have the shape (*campaigns, rounds)."""
+    active = active & (active.cumsum(-1) <= (campaigns.horizon - start["rounds"])[..., None])
+    player = _Player(campaigns, start, values, rivals, active, smoothing)
+    with torch.set_grad_enabled(smoothing is not None and torch.is_grad_enabled()):
+        outcome = run(player, budget)
+    state = {name: player.tensor(amount) for name, amount in outcome.state.state.items()}
+    rounds = outcome.state.rounds
+    auctions = Auctions(*pad(torch.cat(outcome.state.played).movedim(0, -1), (0, values.shape[-1] - rounds)))
+    value = (values * auctions.allocations).sum(-1)
+    with torch.no_grad():
+        funds = (campaigns.budget - start["spend"]).relu(), start["slack"].relu()
+        offered = (values * active)[..., :rounds]
+        bound = best_purchase(offered, rivals[..., :rounds], campaigns.ros, *funds).bound
+        assert bound is not None
+        share = torch.where((bound > 0) | (value > 0), value / bound, 1.0)
+    result = Replay(
+        solution=auctions,
+        objective=value,
+        bound=bound,
+        gap=1 - share,
+        status=status_where(outcome.finished, Status.CONVERGED, value),
+        iterations=len(outcome.history),
+        seconds=budget.seconds,
+        history=outcome.history,
+        interrupted=budget.interrupted,
+        spend=auctions.payments.sum(-1),
+        share=share,
+        slack=state["slack"],
+        lowest_slack=state["lowest_slack"].nan_to_num(posinf=0.0),
+        remaining_budget=campaigns.budget - state["spend"],
+        rounds=rounds,
+    )
+    return result, state
