@@ -73,6 +73,19 @@ class Cbc:
             terms = {variable: weight for variable, weight in zip(self.variables, row, strict=True) if weight}
             self.model.add_constr(self.mip.LinExpr(expr=terms, const=-limit, sense="<"))
 
+    def add_sparse(self, rows: Any, limits: np.ndarray) -> None:
+        """`add` for a SciPy CSR matrix."""
+        variables, weights = [self.variables[column] for column in rows.indices.tolist()], rows.data.tolist()
+        for start, end, limit in zip(rows.indptr[:-1].tolist(), rows.indptr[1:].tolist(), limits.tolist(), strict=True):
+            self.model.add_constr(self.mip.LinExpr(variables[start:end], weights[start:end], -limit, "<"))
+
+    def minimise(self, cost: np.ndarray) -> None:
+        """Minimises `cost` times the other variables instead. The last one's upper bound stays the cutoff.
+
+        On large sparse programs this is several times faster than a row that ties the last variable to the cost.
+        """
+        self.model.objective = self.mip.LinExpr(self.variables[:-1], cost.tolist())
+
     def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
         model = self.model
         for j in np.flatnonzero((lower != self.lower) | (upper != self.upper)):
