@@ -1,0 +1,238 @@
+"""Graphs from Gset files, Matrix Market files and edge lists with named vertices."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files import numbers, text
+from torchopt_lab.files.grid import ReadOptions
+from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.records import Line, Records, content_lines, line_error, read_records
+from torchopt_lab.files.table import Table, name_key
+from torchopt_lab.maxcut.costs import check_size
+
+FORMATS = ("gset", "matrix-market", "edges")
+
+_ROLES = {
+    "--source": ("source", "from", "src", "u", "i", "node1", "vertex1", "fromnodeid", "origin", "start", "tail"),
+    "--target": ("target", "to", "dst", "v", "j", "node2", "vertex2", "tonodeid", "destination", "end", "head"),
+    "--weight": ("weight", "weights", "w", "value", "cost", "count", "capacity", "strength"),
+}
+_SEPARATORS = str.maketrans(',;|"', "    ")
+
+
+class Graph(NamedTuple):
+    edges: np.ndarray
+    """(2, E): each pair of distinct vertices at most once, from 0."""
+    weights: np.ndarray
+    vertices: int
+    names: list[str] | None
+    """None where the vertices are numbered from 1."""
+    notes: list[str]
+
+
+class Columns(NamedTuple):
+    """What the user named."""
+
+    source: str | None = None
+    target: str | None = None
+    weight: str | None = None
+    unweighted: bool = False
+
+
+def read_graph(
+    path: str | Path, options: ReadOptions | None = None, columns: Columns | None = None, form: str | None = None
+) -> Graph:
+    options, columns = options or ReadOptions(), columns or Columns()
+    content = text.read_bytes(path)
+    if form != "edges" and not content.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        decoded = text.decode(content, path, options.encoding)[0]
+        if form == "matrix-market" or (form is None and decoded.lstrip()[:14].lower() == "%%matrixmarket"):
+            return _weighed(_matrix_market(path, decoded), columns)
+        if form == "gset" or (options.header is None and _opens_as_gset(decoded)):
+            return _weighed(_gset(path, decoded), columns)
+    return _weighed(_edge_list(path, options, columns), columns)
+
+
+def _weighed(graph: Graph, columns: Columns) -> Graph:
+    return graph._replace(weights=np.ones_like(graph.weights)) if columns.unweighted else graph
+
+
+def _opens_as_gset(content: str) -> bool:
+    """Two counts, above a line of three numbers."""
+    head = [line.translate(_SEPARATORS).split() for _, line in content_lines(content[: 2**16], "#%")[:2]]
+    if not head or len(head[0]) != 2 or not all(word.isdecimal() for word in head[0]):
+        return False
+    return len(head[1]) > 2 if head[1:] else head[0][1] == "0"
+
+
+def _sizes(path: str | Path, lines: list[Line], fields: tuple[str, ...]) -> list[int]:
+    if not lines:
+        raise InputError(f"{path} ends before its sizes. It is empty or was cut short; copy it again.")
+    header = read_records(path, lines[:1], fields)
+    sizes = [int(header.indices(at, name, 0 if at else 1, 2**53)[0]) for at, name in enumerate(fields)]
+    check_size(f"{path}, line {lines[0][0]}: the graph", sizes[0], 24)
+    return sizes
+
+
+def _body(path: str | Path, lines: list[Line], count: int, fields: tuple[str, ...]) -> Records:
+    records = read_records(path, lines[1:], fields)
+    if len(records.lines) != count:
+        cause = "It was cut short; copy it again" if len(records.lines) < count else "Correct the count"
+        raise InputError(
+            f"{path}, line {lines[0][0]} promises {count:,} entries, but {len(records.lines):,} follow, up to line "
+            f"{lines[-1][0]}. {cause}."
+        )
+    return records
+
+
+def _gset(path: str | Path, content: str) -> Graph:
+    # Where commas do not separate the fields, they are decimal marks.
+    spaced = re.search(r"[0-9][ \t;]+[0-9]", content[: 2**16]) is not None
+    lines = content_lines((content.replace(",", ".") if spaced else content).translate(_SEPARATORS), "#%")
+    vertices, count = _sizes(path, lines, ("vertices", "edges"))
+    weighted = len(lines) < 2 or len(lines[1][1].split()) != 2
+    records = _body(path, lines, count, ("vertex", "vertex", "weight")[: 2 + weighted])
+    edges = np.stack([records.indices(at, "vertex", 1, vertices) - 1 for at in (0, 1)])
+    return _merged(path, edges, records.values[:, 2] if weighted else np.ones(count), vertices, None, [])
+
+
+def _matrix_market(path: str | Path, content: str) -> Graph:
+    banner = (content_lines(content[: 2**16], "") or [(1, "")])[0]
+    kind = re.fullmatch(
+        r"%%matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+(general|symmetric)",
+        banner[1].lower(),
+    )
+    if kind is None:
+        raise line_error(
+            path, banner, "is not the banner of a real, integer or pattern matrix that is general or symmetric"
+        )
+    lines, listed, symmetric = content_lines(content, "%"), kind[1] == "coordinate", kind[3] == "symmetric"
+    order, width, *count = _sizes(path, lines, ("rows", "columns", "entries")[: 2 + listed])
+    if order != width:
+        raise line_error(path, lines[0], "is not square, as a graph's matrix is. Give the adjacency matrix")
+    if listed:
+        records = _body(path, lines, count[0], ("row", "column", "value")[: 2 + (kind[2] != "pattern")])
+        edges = np.stack([records.indices(at, name, 1, order) - 1 for at, name in enumerate(("row", "column"))])
+    else:
+        records = _body(path, lines, order * (order + 1) // 2 if symmetric else order**2, ("value",))
+        edges = np.stack(np.triu_indices(order) if symmetric else np.divmod(np.arange(order**2), order))[::-1]
+    weights = np.ones(edges.shape[1]) if kind[2] == "pattern" else records.values[:, -1]
+    stored = weights != 0
+    below, above = stored & (edges[0] > edges[1]), stored & (edges[0] < edges[1])
+    if not symmetric and below.any() and above.any():
+        pair = np.unique(edges.min(0) * order + edges.max(0), return_inverse=True)[1]
+        lower, upper = (np.bincount(pair, weights * side)[pair] for side in (below, above))
+        records.refuse(
+            ~np.isclose(lower, upper, rtol=1e-9, atol=0),
+            "differs from its mirror image, so the matrix is not symmetric. Make both equal, or give one triangle",
+        )
+        stored &= ~above
+    return _merged(path, edges[:, stored], weights[stored], order, None, [])
+
+
+def _edge_list(path: str | Path, options: ReadOptions, columns: Columns) -> Graph:
+    table = _read_edges(path, options)
+    if len(table.names) < 2:
+        raise InputError(f"{path} has one column, but an edge needs two vertices. Check --separator or --format.")
+    if options.header is None and table.has_header and not any(columns[:3]) and _header_is_an_edge(table):
+        table = read_table(path, replace(options, header=False))
+    source, target, weight = _roles(table, columns)
+    index: dict[str, int] = {}
+    ends = []
+    for column in (source, target):
+        codes, names = table.labels(column)
+        if (codes < 0).any():
+            raise InputError(
+                f"{table.place(int(codes.argmin()), column)}: a vertex is missing. Name it, or delete the line."
+            )
+        ends.append(np.array([index.setdefault(name, len(index)) for name in names])[codes])
+    weights = np.ones(len(table)) if weight is None else table.numbers(weight, "Correct it, or pass --unweighted.")
+    if weight is not None and np.isnan(weights).any():
+        place = table.place(int(np.isnan(weights).argmax()), weight)
+        raise InputError(f"{place}: the weight is missing. Fill it in, delete the line, or pass --unweighted.")
+    if options.header is None and not table.has_header and _could_be_counts(table, list(index)):
+        raise InputError(
+            f"{table.place(0, source)}: this could be an edge, or the counts of vertices and edges. "
+            "Settle it with --format gset, or with --no-header for an edge."
+        )
+    return _merged(path, np.stack(ends), weights, len(index), list(index), table.notes)
+
+
+def _read_edges(path: str | Path, options: ReadOptions) -> Table:
+    try:
+        return read_table(path, options)
+    except InputError:
+        # Names that look like numbers leave the reader unsure of the first line. A weight on it settles that.
+        if options.header is None:
+            table = read_table(path, replace(options, header=False))
+            first = [table.cell(0, column) for column in range(len(table.names))]
+            if len(first) == 3 and numbers.is_number(first[2]) and first != ["0", "1", "2"]:
+                return table
+        raise
+
+
+def _could_be_counts(table: Table, names: list[str]) -> bool:
+    """Whether the first line would also do as the header of a Gset file without weights."""
+    if len(table.names) != 2 or len(table) < 4 or not all(re.fullmatch(r"[1-9][0-9]{0,9}", name) for name in names):
+        return False
+    vertices = (int(name) for column in (0, 1) for name in table.text(column)[1:].to_pylist() if name.isdecimal())
+    return table.cell(0, 1) == str(len(table) - 1) and table.cell(0, 0) == str(max(vertices, default=0))
+
+
+def _header_is_an_edge(table: Table) -> bool:
+    """In a table of text alone the reader takes the first line for names, which an edge list often lacks."""
+    known = {name for names in _ROLES.values() for name in names}
+    if len(table.names) > 2 and any(map(table.is_numeric, range(len(table.names)))):
+        return False
+    if any(name in table.labels(column).names for name in table.names[:2] for column in (0, 1)):
+        return not all(name_key(name) in known and len(name) > 1 for name in table.names[:2])
+    if table.is_numeric(0) or all(name_key(name) in known for name in table.names[:2]):
+        return False
+    table.notes.append(f"{table.path}: took {table.listing()} for column names; if that is an edge, pass --no-header.")
+    return False
+
+
+def _roles(table: Table, columns: Columns) -> tuple[int, int, int | None]:
+    found: list[int | None] = []
+    for (flag, usual), name in zip(_ROLES.items(), columns[:3], strict=True):
+        matches = (column for column in map(table.find, usual) if column is not None)
+        found.append(next(matches, None) if name is None else table.column(name, flag))
+    free = [column for column in range(len(table.names)) if column not in found]
+    if len(free) < (found[0] is None) + (found[1] is None):
+        raise InputError(
+            f"{table.path} needs two columns of vertices among {table.listing()}. Use --source and --target."
+        )
+    source, target = (free.pop(0) if column is None else column for column in found[:2])
+    weight = None if columns.unweighted else found[2]
+    if len({source, target, weight}) < 3:
+        raise InputError("--source, --target and --weight must be three different columns.")
+    if weight is None and not columns.unweighted:
+        numeric = [column for column in free if table.is_numeric(column) or numbers.is_number(table.cell(0, column))]
+        if len(numeric) > 1:
+            raise InputError(
+                f"{table.path} has several columns of numbers ({table.listing()}). Pass --weight or --unweighted."
+            )
+        weight = numeric[0] if numeric else None
+        if free:
+            used = "every edge weighs 1" if weight is None else f"column {table.names[weight]} is the weight"
+            if table.has_header or len(free) > len(numeric):
+                table.notes.append(f"{table.path}: {used}; --weight names another.")
+    return source, target, weight
+
+
+def _merged(
+    path: str | Path, edges: np.ndarray, weights: np.ndarray, vertices: int, names: list[str] | None, notes: list[str]
+) -> Graph:
+    loops = edges[0] == edges[1]
+    keys, pair = np.unique((edges.min(0) * vertices + edges.max(0))[~loops], return_inverse=True)
+    if loops.any():
+        notes.append(f"{path}: left out {loops.sum():,} loop(s), which no cut crosses.")
+    if repeats := len(pair) - len(keys):
+        notes.append(f"{path}: {repeats:,} line(s) repeat an edge, in either direction; their weights were added.")
+    totals = np.bincount(pair, weights[~loops], len(keys)).astype(np.float64)
+    return Graph(np.stack(np.divmod(keys, vertices)), totals, vertices, names, notes)

@@ -1,0 +1,192 @@
+"""The dual barrier method of Padmanabhan (2023, chapter 3), with long steps.
+
+It solves an embedding that has a known interior point: X / R gains a slack on its trace and an artificial variable,
+and the objective is weighted by delta against that variable. Points are judged on the original data, and the
+embedding is made again with a larger R or a smaller delta when it turns out to be another problem.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.semidefinite.cone import Cone
+from torchopt_lab.semidefinite.constraints import NewtonSystem, SparseConstraints
+from torchopt_lab.semidefinite.lazy_slack import Approximation, LazySlack
+from torchopt_lab.semidefinite.problem import Certificate, Point, Problem
+from torchopt_lab.semidefinite.schur import Entries
+from torchopt_lab.semidefinite.sparse import coo
+
+_GROWTH = 5.0
+_CENTRED = 0.5
+_FIRST_DELTA, _LEAST_DELTA = 1e-2, 1e-10
+_ATTEMPTS = 10
+_STEPS_TO_CENTRE = 50
+_BISECTIONS = 30
+
+
+class Embedding:
+    """Of a problem with a batch of one, as a single block two rows larger, with constraints of unit norm."""
+
+    def __init__(self, problem: Problem, kept: Tensor | None, radius: float, delta: float) -> None:
+        self.radius, self.delta, self._problem = radius, delta, problem
+        self.cone = Cone((*problem.cone.sizes, -2), problem.C.device, merged=True)
+        order, count, scales = self.cone.order, problem.b.shape[-1], problem.row_scales[0, 0]
+        self.kept = None if kept is None else torch.cat([kept, kept.new_ones(1, 1, 1)], -1)
+        self._places = self.cone.places[:-2]
+        moved = self._places.new_zeros(problem.cone.width).index_copy_(0, problem.cone.places, self._places)
+        constraint, place, value = problem.A.entries(0)
+        b, rows = problem.b[0, 0] * scales / radius, torch.arange(count, device=scales.device)
+        diagonal = torch.arange(order - 1, device=scales.device) * (order + 1)
+        parts = [
+            (constraint, moved[place], value * scales[constraint]),
+            (rows, torch.full_like(rows, order**2 - 1), b - problem.A.apply(problem.identity)[0, 0] * scales),
+            (torch.full_like(diagonal, count), diagonal, b.new_ones(order - 1)),
+        ]
+        constraint, place, value = (torch.cat(column) for column in zip(*parts, strict=True))
+        entries = coo(torch.stack([constraint, place]), value, (count + 1, order**2))
+        self.A = SparseConstraints(self.cone, Entries(*entries.indices(), entries.values()), count + 1)
+        self.lazy = LazySlack(self.A, count + 1, order)
+        self.b = torch.cat([b, b.new_full((1,), order - 1)])
+        C = b.new_zeros(order**2).index_copy_(0, self._places, problem.C[0, 0, problem.cone.places]).view(order, order)
+        self.weight = delta / (float(torch.linalg.eigvalsh(C).abs().max()) or 1.0)
+        self.C = C * self.weight
+        self.C[-1, -1] = -1
+
+    def combine(self, y: Tensor) -> Tensor:
+        return self.A.adjoint(y.view(1, 1, -1)).view_as(self.C)
+
+    def whitener(self, slack: Tensor) -> Tensor | None:
+        (factor,), outside = self.cone.whiteners(slack.flatten())
+        return None if outside else factor[0]
+
+    def original(self, X: Tensor, y: Tensor, S: Tensor) -> Point:
+        X, S = (self._problem.cone.pack(matrix.reshape(1, 1, -1)[..., self._places]) for matrix in (X, S))
+        return Point(X * self.radius, y[:-1] * self._problem.row_scales / self.weight, S / self.weight)
+
+
+class Path(NamedTuple):
+    """The progress on one embedding."""
+
+    radius: float
+    delta: float
+    y: Tensor
+    slack: Tensor
+    whitener: Tensor
+    approximation: Approximation
+    eta: float = 1.0
+    uncentred: int = 0
+    """Steps since eta last grew."""
+    trace_bound_binds: bool = False
+    artificial_is_used: bool = False
+
+
+class State(NamedTuple):
+    path: Path
+    best: Point
+    certificate: Certificate
+    ranks: tuple[int, ...] = ()
+    attempts: int = 1
+    stalled: bool = False
+
+
+class Barrier:
+    def __init__(self, problem: Problem, kept: Tensor | None, tol: float) -> None:
+        self._problem, self._kept, self._tol = problem, kept, tol
+        self._embedding: Embedding | None = None
+
+    def start(self) -> State:
+        problem = self._problem
+        point = Point(problem.identity * problem.primal_unit, torch.zeros_like(problem.b), problem.identity)
+        return State(self._begin(10 * float(problem.primal_unit), _FIRST_DELTA), point, problem.certify(point))
+
+    def step(self, state: State, budget: Budget) -> State:
+        path, embedding = state.path, self._embed(state.path.radius, state.path.delta)
+        inverse = path.whitener.T @ path.whitener
+        pull = embedding.A.apply(inverse.view(1, 1, -1))
+        system = NewtonSystem(path.approximation.hessian[None], embedding.kept)
+        gradient = path.eta * embedding.b - pull
+        if (gradient * system.solve(gradient)).sum() < _CENTRED**2:
+            state, spent = self._judge(state, embedding, inverse, gradient)
+            if spent:
+                return self._retry(state)
+            path = state.path._replace(eta=path.eta * _GROWTH, uncentred=0)
+        dy = -system.solve(path.eta * embedding.b - pull)[0, 0]
+        change = (path.whitener @ embedding.combine(dy) @ path.whitener.T).nan_to_num_(0, 0, 0)
+        y = path.y + _line_search(path.eta * embedding.b @ dy, torch.linalg.eigvalsh(change)) * dy
+        slack = embedding.combine(y) - embedding.C
+        whitener = embedding.whitener(slack)
+        if whitener is None or path.uncentred == _STEPS_TO_CENTRE:
+            return self._retry(state)
+        approximation = embedding.lazy.update(path.approximation, slack, whitener)
+        path = path._replace(
+            y=y, slack=slack, whitener=whitener, approximation=approximation, uncentred=path.uncentred + 1
+        )
+        return state._replace(path=path, ranks=(*state.ranks, approximation.rank))
+
+    def measure(self, state: State) -> Measure:
+        certificate = state.certificate
+        ended = certificate.rays.any(1) | state.stalled
+        return Measure(
+            certificate.objective, certificate.error.masked_fill(ended, torch.nan), certificate.bound(self._tol)
+        )
+
+    def _embed(self, radius: float, delta: float) -> Embedding:
+        if self._embedding is None or (self._embedding.radius, self._embedding.delta) != (radius, delta):
+            self._embedding = Embedding(self._problem, self._kept, radius, delta)
+        return self._embedding
+
+    def _begin(self, radius: float, delta: float) -> Path:
+        embedding = self._embed(radius, delta)
+        y = torch.zeros_like(embedding.b)
+        y[-1] = 1
+        slack = embedding.combine(y) - embedding.C
+        whitener = embedding.cone.whiteners(slack.flatten())[0][0][0]
+        return Path(radius, delta, y, slack, whitener, embedding.lazy.exact(slack, whitener))
+
+    def _judge(self, state: State, embedding: Embedding, inverse: Tensor, gradient: Tensor) -> tuple[State, bool]:
+        """Recovers X at a centred y. Also says whether this embedding has nothing more to give."""
+        path = state.path
+        # Only the exact Hessian's step makes X satisfy the equations.
+        dy = -NewtonSystem(embedding.lazy.hessian(inverse)[None], embedding.kept).solve(gradient)
+        X = (inverse - inverse @ embedding.combine(dy) @ inverse) / path.eta
+        X = (X + X.T) / 2
+        if embedding.whitener(X) is None:
+            return state, False
+        point = embedding.original(X, path.y, path.slack)
+        certificate = self._problem.certify(point)
+        # Of a variable and its dual slack, the smaller is the one on its way to zero.
+        has_room, artificial_is_used = (X.diagonal()[-2:] > path.slack.diagonal()[-2:]).tolist()
+        state = state._replace(
+            path=path._replace(trace_bound_binds=not has_room, artificial_is_used=artificial_is_used)
+        )
+        if certificate.error < state.certificate.error or certificate.rays.any():
+            state = state._replace(best=point, certificate=certificate)
+        size = certificate.objective.abs() + self._problem.primal_unit * self._problem.dual_unit
+        # On the right embedding, the residuals fall in step with X . S.
+        return state, bool(certificate.complementarity / size < 1e-4 * min(self._tol**0.5, float(certificate.error)))
+
+    def _retry(self, state: State) -> State:
+        path = state.path
+        radius, delta = path.radius, path.delta
+        if path.trace_bound_binds and (not path.artificial_is_used or delta < 2 * _LEAST_DELTA):
+            radius *= 30
+        else:
+            # With the artificial variable in use, a bound that binds may be the cause or only an effect.
+            radius, delta = radius * (5 if path.trace_bound_binds else 1), delta / 100
+        if state.certificate.error <= self._tol:
+            return state
+        if state.attempts == _ATTEMPTS or delta < _LEAST_DELTA / 2:
+            return state._replace(stalled=True)
+        return state._replace(path=self._begin(radius, delta), attempts=state.attempts + 1)
+
+
+def _line_search(slope: Tensor, changes: Tensor) -> Tensor:
+    """Minimises slope * a - sum log(1 + a * changes) by bisection, within 0.99 of the way to the boundary."""
+    low, high = torch.zeros_like(slope), 0.99 / (-changes[0]).clamp(min=1e-2)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        falling = slope < (changes / (1 + middle * changes)).sum()
+        low, high = middle.where(falling, low), high.where(falling, middle)
+    return low

@@ -1,0 +1,153 @@
+"""The Schur complement M_jk = tr(A_j X A_k Z) of sparse constraints, by the cheapest formula for each block."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.semidefinite.cone import Group
+from torchopt_lab.semidefinite.sparse import coo, csr, times
+
+CHUNK = 2**21
+"""The most numbers in a temporary array."""
+# In floating-point operations of a matrix product: touching one number in memory, and making a few calls.
+_TOUCH, _CALLS = 40, 5e6
+
+Term = Callable[[Tensor, Tensor, Tensor], None]
+"""Adds its blocks' share to M (m, m), given flat X and Z."""
+
+
+class Entries(NamedTuple):
+    """The constraints' entries, both triangles, sorted by constraint."""
+
+    constraint: Tensor
+    place: Tensor
+    value: Tensor
+
+    def within(self, group: Group) -> "Entries":
+        inside = ((self.place >= group.start) & (self.place < group.stop)).nonzero()[:, 0]
+        return Entries(self.constraint[inside], self.place[inside] - group.start, self.value[inside])
+
+
+def dense_schur(A: Tensor, X: Tensor, Z: Tensor) -> Tensor:
+    """(s, t, t) from a stack of t constraints each, (s, t, q, q), and stacks X and Z (s, q, q)."""
+    # One above the other, the constraints take one product on each side: tr(A_j X A_k Z) = <A_j X, (A_k Z)'>.
+    size, count, order, _ = A.shape
+    tall = A.view(size, -1, order)
+    left, right = tall.bmm(X).view(size, count, -1), tall.bmm(Z).view_as(A).mT.reshape(size, count, -1)
+    return left.bmm(right.mT)
+
+
+def plan(entries: Entries, group: Group, count: int) -> list[Term]:
+    """The terms of one group, for `count` constraints."""
+    own, order = entries.within(group), group.order
+    if not len(own.value):
+        return []
+    if order == 1:
+        return [_diagonal(own, group, count)]
+    block = own.place // order**2
+    pieces, piece = (block * count + own.constraint).unique(return_inverse=True)
+    touching = torch.bincount(pieces // count, minlength=group.blocks)
+    rows = torch.bincount((own.place // order * count + own.constraint).unique() // (count * order))
+    most = int(touching.max())
+    held = group.blocks * most * max(order**2, most)
+    stacked_cost = group.blocks * most * order**2 * (4 * order + 2 * most) + 3 * _TOUCH * held
+    sparse_cost = 3 * _TOUCH * float(rows.double().square().sum()) + _CALLS * group.blocks
+    if stacked_cost <= sparse_cost and held <= max(2 * CHUNK, 16 * len(own.value)):
+        slots = torch.arange(len(pieces), device=pieces.device) - (touching.cumsum(0) - touching)[pieces // count]
+        return [_stacked(own, group, count, slots[piece], most)]
+    terms = []
+    for index, row_count in enumerate(rows.tolist()):
+        if row_count:
+            single = Group(group.start + index * order**2, 1, order)
+            inside = own.within(Group(index * order**2, 1, order))
+            product_cost = int(touching[index]) * (2 * order**3 + 4 * _TOUCH * order**2 + 8 * len(inside.value))
+            formula = _by_rows if 3 * _TOUCH * row_count**2 <= product_cost else _by_products
+            terms.append(formula(inside, single))
+    return terms
+
+
+def _diagonal(own: Entries, group: Group, count: int) -> Term:
+    shape = count, group.blocks
+    if count * group.blocks <= max(CHUNK // 16, 16 * len(own.value)):
+        A = coo(torch.stack([own.constraint, own.place]), own.value, shape).to_dense()
+
+        def add_dense(M: Tensor, X: Tensor, Z: Tensor) -> None:
+            M.addmm_(A * (group.of(X) * group.of(Z)).flatten(), A.T)
+
+        return add_dense
+    by_place = own.place.argsort(stable=True)
+    transposed = csr(own.place[by_place], own.constraint[by_place], own.value[by_place], shape[::-1])
+
+    def add(M: Tensor, X: Tensor, Z: Tensor) -> None:
+        weights = (group.of(X) * group.of(Z)).flatten()[own.place]
+        M.add_((csr(own.constraint, own.place, own.value * weights, shape) @ transposed).to_dense())
+
+    return add
+
+
+def _stacked(own: Entries, group: Group, count: int, slot: Tensor, most: int) -> Term:
+    """Small blocks, all at once, each with a dense copy of only the constraints that touch it."""
+    order = group.order
+    block = own.place // order**2
+    A = own.value.new_zeros(group.blocks, most, order, order)
+    A.flatten(-2)[block, slot, own.place % order**2] = own.value
+    owners = block.new_zeros(group.blocks, most)
+    owners[block, slot] = own.constraint
+    targets = (owners[:, :, None] * count + owners[:, None, :]).flatten()
+
+    def add(M: Tensor, X: Tensor, Z: Tensor) -> None:
+        M.view(-1).scatter_add_(0, targets, dense_schur(A, group.of(X), group.of(Z)).flatten())
+
+    return add
+
+
+def _by_rows(own: Entries, block: Group) -> Term:
+    """Rows t of A_j and u of A_k, with entries a and numbers i, contribute (a_t . X[i_u]) (a_u . Z[i_t])."""
+    order = block.order
+    keys, row = (own.constraint * order + own.place // order).unique(return_inverse=True)
+    owners, owner = (keys // order).unique(return_inverse=True)
+    numbers, total = keys % order, len(keys)
+    rows = csr(row, own.place % order, own.value, (total, order))
+    pool = csr(owner, torch.arange(total, device=keys.device), own.value.new_ones(total), (len(owners), total))
+    step = max(CHUNK // 8 // total, 32)
+
+    def add(M: Tensor, X: Tensor, Z: Tensor) -> None:
+        with_X, with_Z = times(rows, block.of(X)[0]), times(rows, block.of(Z)[0])
+        share = M.new_zeros(len(owners), len(owners))
+        for start in range(0, total, step):
+            part = slice(start, start + step)
+            pairs = with_Z[part].T.contiguous().index_select(0, numbers)
+            pairs.mul_(with_X.gather(1, numbers[part].expand(total, -1)))
+            share.index_add_(0, owner[part], times(pool, pairs).T.contiguous())
+        _add_at(M, owners, share)
+
+    return add
+
+
+def _by_products(own: Entries, block: Group) -> Term:
+    """Forms X A_k Z for a few constraints at a time, which pays when they fill many rows."""
+    order = block.order
+    owners, owner = own.constraint.unique(return_inverse=True)
+    A = csr(owner, own.place, own.value, (len(owners), order**2))
+    step, chunks = max(CHUNK // order**2, 1), []
+    for start in range(0, len(owners), step):
+        inside = (owner >= start) & (owner < start + step)
+        place, height = own.place[inside], min(step, len(owners) - start) * order
+        row = (owner[inside] - start) * order + place // order
+        by_row = row.argsort(stable=True)
+        chunks.append(csr(row[by_row], place[by_row] % order, own.value[inside][by_row], (height, order)))
+
+    def add(M: Tensor, X: Tensor, Z: Tensor) -> None:
+        products = (block.of(X) @ times(chunk, block.of(Z)[0]).view(-1, order, order) for chunk in chunks)
+        _add_at(M, owners, torch.cat([times(A, product.flatten(1).T) for product in products], 1))
+
+    return add
+
+
+def _add_at(M: Tensor, owners: Tensor, share: Tensor) -> None:
+    if len(owners) == len(M):
+        M.add_(share)
+    else:
+        M.index_put_((owners[:, None], owners), share, accumulate=True)
