@@ -85,6 +85,8 @@ class Cbc:
         On large sparse programs this is several times faster than a row that ties the last variable to the cost.
         """
         self.model.objective = self.mip.LinExpr(self.variables[:-1], cost.tolist())
+        # `model.cuts = 0` leaves lift-and-project on, which has aborted the process on such programs.
+        self.mip.cbc.cbc_set_parameter(self.model.solver, "lift", "off")
 
     def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
         model = self.model
