@@ -96,7 +96,9 @@ class DELPHI(StoredModel):
         result, recent = self._fitter.fit(read_reports(cases, deaths, population), Budget(self._limits), warm_start)
         parameters, initial, today = result.solution
         with torch.inference_mode(False):
-            for name, value in zip(_BUFFERS, (torch.stack(parameters), torch.stack(initial), today, *recent), strict=True):
+            for name, value in zip(
+                _BUFFERS, (torch.stack(parameters), torch.stack(initial), today, *recent), strict=True
+            ):
                 setattr(self, name, value.detach().clone())
         return result
 

@@ -58,7 +58,9 @@ def project(fit: Fit, detection: float, first: Tensor, days: int, scenario: Scen
     check_memory("The projection", 400 * last * first.numel(), "Ask for fewer regions or days at a time.")
     time = half_days(last, first)
     gamma = response(fit.parameters, time) if scenario is None else scenario.gamma(fit.parameters, time, fit.today)
-    return Compartments(*(part.gather(-1, columns) for part in integrate(fit.parameters, fit.initial, gamma, detection)))
+    return Compartments(
+        *(part.gather(-1, columns) for part in integrate(fit.parameters, fit.initial, gamma, detection))
+    )
 
 
 def additions(fit: Fit, recent: Recent, detection: float, days: int) -> Additions:

@@ -24,7 +24,9 @@ class _Minimum(torch.autograd.Function):
         with torch.enable_grad():
             # Copy i yields row i of every region's Hessian, so one pass gives them all.
             copies = unknowns[:, None].repeat(1, UNKNOWNS, 1).requires_grad_()
-            (slopes,) = torch.autograd.grad(ctx.loss.residuals(copies, targets).square().sum(), copies, create_graph=True)
+            (slopes,) = torch.autograd.grad(
+                ctx.loss.residuals(copies, targets).square().sum(), copies, create_graph=True
+            )
             (hessian,) = torch.autograd.grad(slopes.diagonal().sum(), copies, retain_graph=True)
             inverse = torch.linalg.pinv(hessian.permute(2, 0, 1), rtol=1e-10, hermitian=True)
             direction = -(inverse @ incoming.T[..., None])[..., 0].T

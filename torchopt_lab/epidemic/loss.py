@@ -108,7 +108,9 @@ class Loss(NamedTuple):
         rest = (removed - dead - pending).clamp(min=0)
         hospital, flow = self.detection * HOSPITALISED, targets.daily_cases / self.detection
         shares = {"U": 1 - self.detection, "H": hospital, "Q": self.detection - hospital}
-        stays = {place: share / (HOSPITAL_RECOVERY if place == "H" else HOME_RECOVERY) for place, share in shares.items()}
+        stays = {
+            place: share / (HOSPITAL_RECOVERY if place == "H" else HOME_RECOVERY) for place, share in shares.items()
+        }
         recovering = (flow * sum(stays.values())).minimum(rest)
         stores = {f"{place}R": recovering * stay / sum(stays.values()) for place, stay in stays.items()}
         stores |= {f"{place}D": pending * share for place, share in shares.items()}

@@ -72,7 +72,9 @@ def simulate(parameters: Parameters, initial: Compartments, days: int, gamma: Ga
     tensors, dtype = common_tensors(parameters._asdict() | initial._asdict() | daily)
     like, halves = tensors["S"], tensors.pop("gamma", None)
     if callable(gamma):
-        halves = in_float64("gamma", gamma(half_days(days, like).flatten().to(torch.promote_types(dtype, torch.float32))), like.device)
+        halves = in_float64(
+            "gamma", gamma(half_days(days, like).flatten().to(torch.promote_types(dtype, torch.float32))), like.device
+        )
     if halves is not None and halves.shape[-1:] != (count := days + 1 if daily else 2 * days + 1,):
         raise InputError(f"gamma must have shape (..., {count}), one value for each time, not {tuple(halves.shape)}.")
     shape = batch_shape(gamma=(halves, 1), **{name: (tensor, 0) for name, tensor in tensors.items()})

@@ -1,0 +1,44 @@
+"""Naming the limits that cannot hold together."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.result import Status
+from torchopt_lab.vaccine.allocation import Effects, Terms, allocate
+
+
+def count_conflict(terms: Terms) -> tuple[str, ...]:
+    """Why the number of sites cannot be met whatever the fairness limits; nothing if it can."""
+    if (terms.most == 0).any():
+        return ("candidates", "one_site_per_region")
+    if terms.sites < len(terms.fewest):
+        return ("sites", "one_site_per_region")
+    if terms.sites < terms.fewest.sum():
+        return ("sites", "fixed", "one_site_per_region")
+    return ("sites", "candidates") if terms.sites > terms.most.sum() else ()
+
+
+def fairness_conflict(terms: Terms, backend: str, budget: Budget) -> tuple[str, ...]:
+    """Limits that conflict, none of which can be left out: each is lifted in turn, and stays so if that is no help."""
+    nothing = np.zeros((len(terms.shares), 1, len(terms.supply)))
+
+    def infeasible(trial: Terms) -> bool:
+        solved = allocate(trial, Effects(nothing, nothing, nothing[..., 0]), lambda *_: 0.0, backend, budget, 1.0)
+        return solved.status == Status.INFEASIBLE
+
+    lifts = {
+        "fixed": lambda terms: terms._replace(fewest=np.ones_like(terms.fewest)),
+        "candidates": lambda terms: terms._replace(most=np.full_like(terms.most, terms.sites)),
+    }
+    needed = []
+    for name in (*lifts, *(field.name for field in fields(terms.fairness))):
+        lifted = (
+            lifts[name](terms) if name in lifts else terms._replace(fairness=replace(terms.fairness, **{name: None}))
+        )
+        if infeasible(lifted):
+            terms = lifted
+        else:
+            needed.append(name)
+    return ("sites", *needed)

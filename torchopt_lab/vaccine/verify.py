@@ -1,0 +1,51 @@
+"""A plan, and a check of every limit on the plan itself, site by site and day by day."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchopt_lab.vaccine.allocation import Terms
+from torchopt_lab.vaccine.siting import Siting
+
+
+class Plan(NamedTuple):
+    sites: Tensor
+    """(sites,) indices of the open candidates, in order."""
+    assignment: Tensor
+    """(counties,) the candidate that serves each."""
+    supply: Tensor
+    """(sites, days) doses delivered."""
+    doses: Tensor
+    """(regions, ages, days) doses given."""
+
+
+def violations(plan: Plan, terms: Terms, siting: Siting, usable: Tensor) -> dict[str, float]:
+    """The most by which each limit is broken: in sites, in counties, or in units of an average site's best day.
+
+    `usable` are the plan's doses for which the simulation found eligible people.
+    """
+    sites, assignment, supply, doses = (part.cpu().numpy() for part in plan)
+    unit, fairness, region = terms.supply.max() / terms.sites or 1.0, terms.fairness, siting.candidates.region
+    counts = np.bincount(region[sites], minlength=len(terms.shares))
+    delivered = np.zeros((len(counts), len(terms.supply)))
+    np.add.at(delivered, region[sites], supply)
+    excess = {
+        "sites": abs(len(np.unique(sites)) - terms.sites),
+        "one_site_per_region": 1 - counts,
+        "fixed": (~np.isin(siting.fixed, sites)).sum(),
+        "assignment": (~np.isin(assignment, sites) | (region[assignment] != siting.counties.region)).sum(),
+        "supply": np.append(supply.sum(0) - terms.supply, -supply) / unit,
+        "doses": np.append(doses.sum(1) - delivered, -doses) / unit,
+        "eligible": (doses - usable.cpu().numpy()) / unit,
+    }
+    if fairness.site_count is not None:
+        excess["site_count"] = abs(counts - terms.sites * terms.shares) - fairness.site_count
+    if fairness.site_supply is not None:
+        even, spread = terms.supply / terms.sites, 1 + fairness.site_supply
+        excess["site_supply"] = np.maximum(supply - even * spread, even / spread - supply) / unit
+    if fairness.region_supply is not None:
+        excess["region_supply"] = (delivered - np.outer(terms.shares + fairness.region_supply, terms.supply)) / unit
+    if fairness.smoothness is not None:
+        excess["smoothness"] = (abs(np.diff(supply)) - fairness.smoothness * supply[:, :-1]) / unit
+    return {name: float(np.max(amounts, initial=0)) for name, amounts in excess.items()}
