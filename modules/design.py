@@ -12,6 +12,8 @@ from torchopt_lab.ellipsoid.design import DesignResult, Runs, design
 from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER, Method
 from torchopt_lab.leverage.layer import read_matrix, read_start, unflatten
 
+_SEARCH_SECONDS = 60.0
+
 
 class DOptimalDesign(nn.Module):
     """Maximises log det sum_i u_i x_i x_i' over weights u >= 0 that add up to 1, or over u = counts / runs.
@@ -27,7 +29,7 @@ class DOptimalDesign(nn.Module):
         method: What finds the weights: `working-set` or `wolfe-atwood`.
         tol: The `gap`, 1 / efficiency - 1, that counts as optimal.
         max_iter: By default 100 rounds of `working-set`, or 10,000 times 100 steps of `wolfe-atwood`.
-        time_limit: Seconds; it is checked between steps.
+        time_limit: Seconds; it is checked between steps. By default 60 for an exact design; `math.inf` lifts that.
         seed: Fixes the starts. Global random state is not touched.
 
     >>> import torch
@@ -54,6 +56,8 @@ class DOptimalDesign(nn.Module):
         self._runs = None if runs is None else Runs(runs, bool(replicates), starts)
         self._method = Method(checks.one_of("method", method, ("working-set", "wolfe-atwood")), seed)
         default = max(DEFAULT_MAX_ITER[method], 0 if self._runs is None else self._runs.starts)
+        if time_limit is None and runs is not None:
+            time_limit = _SEARCH_SECONDS
         self._limits = Limits(tol, default if max_iter is None else max_iter, time_limit)
 
     def forward(self, X: Any) -> Tensor:

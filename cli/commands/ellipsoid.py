@@ -53,8 +53,8 @@ def run(job: Job) -> None:
 
     report.say(f"Covered {len(X):,} points in {X.shape[1]} dimension(s): {report.outcome(result)}")
     _describe(job, result, points.names)
-    rows = boundary.nonzero()[:, 0]
-    rows = rows[result.weights[rows].argsort(descending=True, stable=True)].tolist()
+    touching = boundary.nonzero()[:, 0]
+    rows = touching[result.weights[touching].argsort(descending=True, stable=True)].tolist()
     names, weights = row_names(table, points.labels, rows), result.weights[rows].tolist()
     report.record(points=len(X), boundary=_records(rows, names, "weight", weights))
     report.say(f"{len(rows):,} point(s) lie on the boundary{_first(len(rows))}")

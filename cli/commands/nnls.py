@@ -40,7 +40,7 @@ def run(job: Job) -> None:
     outcome = report.outcome(_overall(result))
     report.say(f"Fitted {len(x):,} target(s) with {size:,} column(s) on {height:,} rows: {outcome}")
     report.record(columns=A.names, targets=B.names, coefficients=x, residuals=result.residual)
-    report.record(degenerate=result.degenerate)
+    report.record(unique=result.unique)
     used = np.flatnonzero(x[:_TARGETS_SHOWN].any(0))
     shares = x[:_TARGETS_SHOWN, used].max(0, initial=0) * np.abs(A.values[:, used]).max(0, initial=0)
     shown = np.sort(used[np.argsort(-shares, kind="stable")[:_ROWS_SHOWN]])
@@ -51,7 +51,7 @@ def run(job: Job) -> None:
         report.say("This is part of the answer; --out and --json give all of it.")
     elif len(used) < size:
         report.say(f"The other {size - len(used):,} column(s) get zero.")
-    if tied := int(result.degenerate.sum()):
+    if result.unique is not None and (tied := int((~result.unique).sum())):
         report.note(f"For {tied:,} target(s), other coefficients may fit as well. A --ridge makes them unique.")
 
     if args.out:

@@ -62,7 +62,7 @@ def design(X: Tensor, runs: Runs | None, method: Method, budget: Budget, priorit
         bound = problem.measure(weighting).bound
         assert bound is not None
         if runs is not None:
-            root, _ = inverse_root(information(problem.rows.take(weighting.index), weighting.weights))
+            root, _ = inverse_root(information(problem.rows.take(weighting.chosen), weighting.weights))
             unit = problem.rows.times(root)
             solver = Exchange(
                 unit.whole(),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.leverage.gram import members, shifted_cholesky, take_rows
+from torchopt_lab.leverage.gram import TINY, members, shifted_cholesky, take_rows
 
 _RIDGE = 1e-7
 _LEAST_GAIN = 1 + 1e-9
@@ -47,7 +47,10 @@ class Exchange:
         numbers = range(state.starts_done, min(state.starts_done + max(_GROUP_CELLS // cells, 1), self.starts))
         counts, log_det = state.counts.clone(), state.log_det.clone()
         for item, (points, weights) in enumerate(zip(self.points, self.weights.cpu().numpy(), strict=True)):
-            trials = torch.from_numpy(np.stack([self._first_counts(weights, number) for number in numbers])).to(points)
+            variance = points.square().mean(1).cpu().numpy()
+            trials = torch.from_numpy(
+                np.stack([self._first_counts(weights, variance, number) for number in numbers])
+            ).to(points)
             self._climb(points, trials, budget)
             values = torch.linalg.slogdet(_gathered(points, trials)[2] / self.runs).logabsdet + self.offset[item]
             # Rounded, so that equally good designs are told apart by their order and not by noise.
@@ -60,14 +63,16 @@ class Exchange:
         gap = ((self.bound - state.log_det) / self.points.shape[-1]).expm1()
         return Measure(state.log_det, torch.zeros_like(gap) if state.starts_done == self.starts else gap, self.bound)
 
-    def _first_counts(self, weights: np.ndarray, number: int) -> np.ndarray:
+    def _first_counts(self, weights: np.ndarray, variance: np.ndarray, number: int) -> np.ndarray:
         """The rounded weights first, then draws from them, of which every other one may also leave their support."""
         generator = randomness.stream(self.seed, 2, number)
         if number and number % 2 == 0:
-            weights = 0.5 * weights + 0.5 / len(weights)
+            astray = min(0.5, self.points.shape[-1] / self.runs)
+            weights = (1 - astray) * weights + astray / len(weights)
         if self.replicates:
             return generator.multinomial(self.runs, weights / weights.sum()) if number else _rounded(weights, self.runs)
-        keys = np.log(weights + 1e-12) + (generator.gumbel(size=len(weights)) if number else 0)
+        # Once the support is used up, the rows of most variance come next.
+        keys = np.log(weights + 1e-9 * variance**20 + TINY) + (generator.gumbel(size=len(weights)) if number else 0)
         counts = np.zeros(len(weights))
         counts[np.argsort(-keys, kind="stable")[: self.runs]] = 1
         return counts

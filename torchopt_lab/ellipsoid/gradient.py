@@ -39,19 +39,19 @@ class _OptimalWeights(torch.autograd.Function):
 def support(rows: Rows, weighting: Weighting) -> tuple[Tensor, Tensor, Tensor]:
     """The rows that have weight: their index, and their whitened points and weights, differentiable in the data."""
     places, _ = members(weighting.weights > 0)
-    index = weighting.index.gather(1, places)
+    index = weighting.chosen.gather(1, places)
     points = rows.take(index)
     return index, points, _OptimalWeights.apply(points, weighting.weights.gather(1, places))
 
 
 def degenerate(rows: Rows, weighting: Weighting, tol: float) -> Tensor:
     """Where the weights may not be unique or smooth: a boundary row has none, or the boundary rows are redundant."""
-    size, weights = rows.width, weighting.dense()
-    touching = weighting.scores >= size * (1 - 10 * max(tol, 1e-10))
-    flagged = (touching & (weights == 0)).any(1) | (touching.sum(1) > size * (size + 1) // 2)
-    index, real = members(touching & ~flagged.unsqueeze(1))
-    if index.shape[1] > _MAX_CHECKED_ROWS:
+    size = rows.width
+    index, real = members(weighting.scores >= size * (1 - min(10 * max(tol, 1e-10), 0.01)))
+    weights = weighting.dense().gather(1, index) * real
+    flagged = (real & (weights == 0)).any(1) | (real.sum(1) > size * (size + 1) // 2)
+    if flagged.all() or index.shape[1] > _MAX_CHECKED_ROWS:
         return flagged
-    unit = standardised(rows.take(index), weights.gather(1, index) * real)
+    unit = standardised(rows.take(index), weights)
     pivots = shifted_cholesky(curvature(unit, real)).diagonal(dim1=1, dim2=2)
     return flagged | ~(pivots.amin(1).square() > _SINGULAR * size**2)

@@ -8,16 +8,19 @@ from torchopt_lab.leverage.gram import cholesky_solver, members, shifted_cholesk
 from torchopt_lab.leverage.interior import step_length
 
 _MAX_STEPS = 60
-_POLISH_STEPS = 3
+_POLISH_STEPS = 8
 _POLISH_RIDGE = 1e-10
 
 
-def interior_point(points: Tensor, target: float, budget: Budget) -> Tensor:
-    """Weights for points (B, s, d) under which no score exceeds d (1 + target), by Mehrotra's predictor-corrector."""
+def interior_point(points: Tensor, weights: Tensor, distance: float, target: float, budget: Budget) -> Tensor:
+    """Weights for points (B, s, d) under which no score exceeds d (1 + target), by Mehrotra's predictor-corrector.
+
+    It starts from `weights`, moved towards equal ones by `distance`, which is about how wrong they are.
+    """
     _, count, size = points.shape
     # Masses add up to d at the optimum, where no variance exceeds 1. Each is paired with its slack, 1 - variance.
-    pairs = points.new_full((len(points), 2 * count), size / count)
-    mass, slack = pairs.split(count, 1)
+    pairs = (weights * (size * (1 - distance)) + distance * size / count).repeat(1, 2)
+    mass, slack = pairs[:, :count], pairs[:, count:]
     for step in range(_MAX_STEPS):
         unit = standardised(points, mass)
         hessian = torch.bmm(unit, unit.mT)
@@ -27,7 +30,7 @@ def interior_point(points: Tensor, target: float, budget: Budget) -> Tensor:
             break
         excess = diagonal - 1
         if step == 0:
-            torch.clamp(-excess, min=0.1, out=slack)
+            torch.clamp(-excess, min=0.1 * distance, out=slack)
         stiffness = slack / mass
         hessian.square_()
         diagonal.add_(stiffness)
@@ -36,14 +39,14 @@ def interior_point(points: Tensor, target: float, budget: Budget) -> Tensor:
         move = solve(excess)
         slack_move = torch.addcmul(slack, stiffness, move).neg_()
         change = torch.cat([move, slack_move], 1)
-        trial_mass, trial_slack = torch.addcmul(pairs, step_length(pairs, change), change).split(count, 1)
-        gap = (mass * slack).mean(1, keepdim=True)
-        centring = (trial_mass * trial_slack).mean(1, keepdim=True).div_(gap).pow_(3).mul_(gap)
-        pull = torch.addcmul(centring, move, slack_move, value=-1).div_(mass)
+        trial = torch.addcmul(pairs, step_length(pairs, change), change)
+        gap = (mass * slack).sum(1, keepdim=True)
+        centring = (trial[:, :count] * trial[:, count:]).sum(1, keepdim=True).div_(gap).pow_(3)
+        pull = (move * slack_move).neg_().addcmul_(centring, gap, value=1 / count).div_(mass)
 
         move = solve(excess + pull)
         change = torch.cat([move, pull.sub_(slack).addcmul_(stiffness, move, value=-1)], 1)
-        pairs.add_(torch.where(unsolved, change * step_length(pairs, change, 0.99), 0.0).nan_to_num_(0.0, 0.0, 0.0))
+        pairs.add_(change.mul_(step_length(pairs, change, 0.99).mul_(unsolved)).nan_to_num_(0.0, 0.0, 0.0))
     return mass / mass.sum(1, keepdim=True)
 
 
@@ -72,8 +75,14 @@ def polish(points: Tensor, weights: Tensor) -> Tensor:
     for _ in range(_POLISH_STEPS):
         unit = standardised(support, own)
         solve = cholesky_solver(shifted_cholesky(curvature(unit, real, _POLISH_RIDGE)))
-        own = (own + solve((unit.square().sum(-1) - size) * real)).clamp_(min=0)
-        real = own > 0
+        move = solve((unit.square().sum(-1) - size) * real)
+        # A step that makes a weight negative is not taken: that row leaves the support instead.
+        leaving = real & (own + move <= 0)
+        real = real & ~leaving
+        own = (own + move * ~leaving.any(1, keepdim=True)) * real
+        # The error left is about the square of the relative move.
+        if (move.abs() <= 1e-4 * own).all():
+            break
     polished = torch.zeros_like(weights).scatter_(1, places, own / own.sum(1, keepdim=True))
     better = variances(points, polished).amax(1, keepdim=True) <= scores.amax(1, keepdim=True) * (1 + 1e-13)
     return torch.where(better, polished, weights)

@@ -8,31 +8,40 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Measure
-from torchopt_lab.leverage.gram import information, inverse_root, log_determinant
+from torchopt_lab.leverage.gram import information, inverse_root, log_determinant, members
 from torchopt_lab.leverage.rows import Rows
+
+FAR_INSIDE = 0.9
+_SCREENED_ROWS = 10_000
 
 
 class Weighting(NamedTuple):
-    """Weights (B, s) on the rows `index` (B, s), with information matrix M."""
+    """Weights (B, s) on the rows `chosen` (B, s), with information matrix M."""
 
-    index: Tensor
+    chosen: Tensor
     weights: Tensor
     scores: Tensor
-    """z' M^-1 z for every row. At the optimum none exceeds the rows' width."""
+    """z' M^-1 z for every row, or a bound on it for those far inside. At the optimum none exceeds the rows' width."""
     log_det: Tensor
     """log det M, in the data's units."""
 
     def dense(self) -> Tensor:
-        return torch.zeros_like(self.scores).scatter_add_(1, self.index, self.weights)
+        return torch.zeros_like(self.scores).scatter_add_(1, self.chosen, self.weights)
 
 
-def weigh(rows: Rows, index: Tensor, weights: Tensor) -> Weighting:
-    """One pass over all the rows."""
+def weigh(rows: Rows, index: Tensor, weights: Tensor, leverage: Tensor | None = None) -> Weighting:
+    """One pass over all the rows; or, given their leverage, over those that it cannot prove to be far inside."""
     points = rows.take(index)
     root, _ = inverse_root(information(points, weights))
     # Factoring twice makes the scores accurate however the weights are conditioned; covering relies on that.
     root = root @ inverse_root(information(points @ root, weights))[0]
-    return Weighting(index, weights, rows.times(root).squared_lengths(), rows.log_det - log_determinant(root))
+    log_det, rows = rows.log_det - log_determinant(root), rows.times(root)
+    if leverage is not None and rows.count > _SCREENED_ROWS:
+        ceiling = leverage * torch.linalg.matrix_norm(root.nan_to_num(), 2).square().unsqueeze(1)
+        near, _ = members(ceiling > FAR_INSIDE * rows.width)
+        if 4 * near.shape[1] < rows.count:
+            return Weighting(index, weights, ceiling.scatter_(1, near, rows.subset(near).squared_lengths()), log_det)
+    return Weighting(index, weights, rows.squared_lengths(), log_det)
 
 
 @dataclass(frozen=True)

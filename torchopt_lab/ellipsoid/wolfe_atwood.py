@@ -72,7 +72,7 @@ class WolfeAtwood:
         if (violation <= budget.tol / 2).all():
             # An eliminated row is inside the optimal ellipsoid, but may still be outside this one.
             return self._on_all_rows(index, local.weights)._replace(violation=violation)
-        moved = local._replace(index=index, log_det=local.log_det + rows.log_det)
+        moved = local._replace(chosen=index, log_det=local.log_det + rows.log_det)
         return Survivors(points, moved, 2 * violation)
 
     def measure(self, state: Survivors) -> Measure:
@@ -83,13 +83,13 @@ class WolfeAtwood:
     def support(state: Survivors) -> tuple[Tensor, Tensor]:
         """The rows with weight, and their weights."""
         places, _ = members(state.weighting.weights > 0)
-        return state.weighting.index.gather(1, places), state.weighting.weights.gather(1, places)
+        return state.weighting.chosen.gather(1, places), state.weighting.weights.gather(1, places)
 
     def _on_all_rows(self, index: Tensor, weights: Tensor) -> Survivors:
         rows = self.problem.rows
         weighting = weigh(rows, index, weights)
         everyone = torch.arange(rows.count, device=index.device).expand_as(weighting.scores)
-        spread = weighting._replace(index=everyone, weights=weighting.dense())
+        spread = weighting._replace(chosen=everyone, weights=weighting.dense())
         return Survivors(rows.whole(), spread, torch.full_like(weighting.log_det, torch.inf))
 
     def _eliminate(self, state: Survivors) -> tuple[Tensor, Tensor, Tensor]:

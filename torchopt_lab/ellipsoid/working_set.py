@@ -1,6 +1,7 @@
 """The default: solve on the rows of highest leverage, check all rows, bring in the violators, and repeat."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,12 +11,12 @@ from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.ellipsoid import newton, wolfe_atwood
 from torchopt_lab.ellipsoid.kumar_yildirim import spanning
-from torchopt_lab.ellipsoid.problem import Problem, Weighting, weigh
+from torchopt_lab.ellipsoid.problem import FAR_INSIDE, Problem, Weighting, weigh
 from torchopt_lab.leverage.gram import members
 
 _NEWTON_ROWS = 3000
-_ROUGH, _FINEST = 1e-2, 1e-11
-_KEEP, _ADMIT = 0.9, 0.98
+_ROUGH, _FINEST = 0.03, 1e-11
+_ADMIT = 0.98
 _ROUNDS_WITH_DROPS = 10
 _WOLFE_ATWOOD_CALLS = 50
 
@@ -37,24 +38,31 @@ class WorkingSet:
     def _intake(self) -> int:
         return min(max(100, 10 * self.problem.rows.width), self.problem.rows.count)
 
+    @cached_property
+    def _leverage(self) -> Tensor:
+        return self.problem.rows.squared_lengths()
+
     def start(self) -> Round:
         rows = self.problem.rows
-        priority = rows.squared_lengths() if self.priority is None else self.priority
+        priority = self._leverage if self.priority is None else self.priority
         index = spanning(rows, priority.topk(self._intake).indices, self.seed)
         weights = torch.full_like(index, 1 / index.shape[1], dtype=torch.float64)
-        unmeasured = Weighting(index, weights, torch.full_like(priority, torch.inf), rows.log_det)
+        unmeasured = Weighting(index, weights, priority, rows.log_det)
         return Round(0, unmeasured, unmeasured)
 
     def step(self, state: Round, budget: Budget) -> Round:
-        rows, index, weights = self.problem.rows, state.latest.index, state.latest.weights
-        finest, target = max(budget.tol / 4, _FINEST), _ROUGH
+        rows, index, weights = self.problem.rows, state.latest.chosen, state.latest.weights
+        finest, target, distance = max(budget.tol / 4, _FINEST), _ROUGH, 1.0
         if state.number:
             index, weights, all_admitted = self._exchange(state)
-            target = 0.0 if all_admitted else float(self.problem.measure(state.latest).error.max()) / 100
+            violation = float(self.problem.measure(state.latest).error.max())
+            target, distance = 0.0 if all_admitted else violation / 100, min(max(violation, 0.05), 1.0)
         target = max(finest, min(target, _ROUGH) if index.shape[1] < rows.count else 0.0)
-        weights = _solve(rows.take(index), weights, target, target == finest, budget)
-        latest = weigh(rows, index, weights)
-        return Round(state.number + 1, _better(latest, state.best), latest)
+        # The time goes in many small operations, and each is cheaper without version counting.
+        with torch.inference_mode():
+            weights = _solve(rows.take(index), weights, distance, target, target == finest, budget)
+        latest = weigh(rows, index, weights.clone(), self._leverage)
+        return Round(state.number + 1, _better(latest, state.best) if state.number else latest, latest)
 
     def measure(self, state: Round) -> Measure:
         return self.problem.measure(state.best)
@@ -62,7 +70,7 @@ class WorkingSet:
     def _exchange(self, state: Round) -> tuple[Tensor, Tensor, bool]:
         """The next rows, their weights so far, and whether every row near the boundary is among them."""
         size, (index, weights, scores, _) = self.problem.rows.width, state.latest
-        kept = (scores.gather(1, index) > _KEEP * size) | (weights > 0.01 / index.shape[1])
+        kept = (scores.gather(1, index) > FAR_INSIDE * size) | (weights > 0.01 / index.shape[1])
         # Without drops the set only grows, which rules out cycling.
         kept |= state.number > _ROUNDS_WITH_DROPS
         priority = scores.scatter_add(1, index, torch.zeros_like(weights).masked_fill_(kept, torch.inf))
@@ -82,9 +90,9 @@ class WorkingSet:
         return near, weights / weights.sum(1, keepdim=True), all_admitted
 
 
-def _solve(points: Tensor, weights: Tensor, target: float, last: bool, budget: Budget) -> Tensor:
+def _solve(points: Tensor, weights: Tensor, distance: float, target: float, last: bool, budget: Budget) -> Tensor:
     if points.shape[1] <= _NEWTON_ROWS:
-        weights = newton.interior_point(points, target, budget)
+        weights = newton.interior_point(points, weights, distance, target, budget)
         return newton.polish(points, weights) if last else weights
     for _ in range(_WOLFE_ATWOOD_CALLS):
         local, violation = wolfe_atwood.advance(points, weights, target)
@@ -99,14 +107,14 @@ def _better(new: Weighting, old: Weighting) -> Weighting:
     wins = new.scores.amax(1) <= old.scores.amax(1)
     if wins.all():
         return new
-    size = max(new.index.shape[1], old.index.shape[1])
+    size = max(new.chosen.shape[1], old.chosen.shape[1])
 
     def pick(one: Tensor, other: Tensor, length: int) -> Tensor:
         one, other = (torch.nn.functional.pad(part, (0, length - part.shape[1])) for part in (one, other))
         return torch.where(wins.unsqueeze(1), one, other)
 
     return Weighting(
-        pick(new.index, old.index, size),
+        pick(new.chosen, old.chosen, size),
         pick(new.weights, old.weights, size),
         pick(new.scores, old.scores, new.scores.shape[1]),
         torch.where(wins, new.log_det, old.log_det),

@@ -50,12 +50,15 @@ def read_points(table: Table, ignore: Iterable[str] = ()) -> Points:
             f"{table.path} has no column of numbers to use. Its columns are {table.listing()}; "
             "if that looks wrong, set --separator or --decimal."
         )
-    if text := [column_name(table, column) for column in wanted if column not in columns]:
+    naming, labels = _labels(table, columns)
+    if text := [column_name(table, column) for column in wanted if column not in columns and column != naming]:
         shown = ", ".join(text[:12]) + (", ..." if len(text) > 12 else "")
-        table.notes.append(f"{table.path}: {len(text):,} column(s) hold text, codes or nothing, not numbers: {shown}.")
+        table.notes.append(f"{table.path}: left out {len(text):,} column(s) of text, codes or nothing: {shown}.")
+    if naming is not None and naming > 0 and naming in wanted:
+        table.notes.append(f"{table.path}: {column_name(table, naming)} holds no numbers, and names the rows.")
     values = complete_numbers(table, columns)
     note_row_numbers(table, columns)
-    return Points(values, [column_name(table, column) for column in columns], _labels(table, columns))
+    return Points(values, [column_name(table, column) for column in columns], labels)
 
 
 def read_like(table: Table, first: Table, points: Points) -> Points:
@@ -71,7 +74,7 @@ def read_like(table: Table, first: Table, points: Points) -> Points:
             f"{table.path} has {len(columns)} column(s) of numbers, but {first.path} has {len(points.names)}. "
             "Give both files a header, so that columns can be matched by name."
         )
-    return Points(complete_numbers(table, columns), points.names, _labels(table, columns))
+    return Points(complete_numbers(table, columns), points.names, _labels(table, columns)[1])
 
 
 def row_names(table: Table, labels: list[str] | None, rows: Iterable[int]) -> list[str]:
@@ -100,9 +103,10 @@ def aligned(table: Table, points: Points, first: Table, other: Points) -> np.nda
     return points.values[[places[label] for label in other.labels]]
 
 
-def _labels(table: Table, used: Sequence[int]) -> list[str] | None:
+def _labels(table: Table, used: Sequence[int]) -> tuple[int | None, list[str] | None]:
+    """The column that names the rows, and its cells."""
     for column in sorted(set(range(len(table.names))) - set(used)):
         labels = [clean_label(cell) for cell in table.text(column).to_pylist()]
         if all(labels) and len(set(labels)) == len(labels):
-            return labels
-    return None
+            return column, labels
+    return None, None

@@ -50,7 +50,8 @@ def information(points: Tensor, weights: Tensor) -> Tensor:
 
 def standardised(points: Tensor, weights: Tensor) -> Tensor:
     """The points in coordinates where their information matrix is the identity."""
-    return torch.linalg.solve_triangular(shifted_cholesky(information(points, weights)), points.mT, upper=False).mT
+    factor = shifted_cholesky(information(points, weights))
+    return torch.linalg.solve_triangular(factor, points.mT, upper=False).mT
 
 
 def take_rows(matrices: Tensor, index: Tensor) -> Tensor:
@@ -60,6 +61,8 @@ def take_rows(matrices: Tensor, index: Tensor) -> Tensor:
 
 def members(mask: Tensor) -> tuple[Tensor, Tensor]:
     """Where each row of a mask is true, padded to one length with other places, and which of those are real."""
+    if len(mask) == 1 and len(index := mask[0].nonzero().mT[0]):
+        return index[None], torch.ones_like(index[None], dtype=torch.bool)
     size = max(int(mask.sum(-1).max()), 1)
     real, index = mask.to(torch.uint8).topk(size)
     return index, real.bool()

@@ -62,7 +62,7 @@ def unflatten(result: AnyResult, shape: torch.Size) -> AnyResult:
 
     def restore(value: Any) -> Any:
         if isinstance(value, Tensor):
-            return value.reshape(shape + value.shape[1:])
+            return value.reshape(*shape, *value.shape[1:]) if shape else value[0]
         if isinstance(value, tuple):
             return getattr(value, "_make", tuple)(map(restore, value))
         return value

@@ -64,7 +64,7 @@ class Rows:
     def blocks(self) -> Iterator[Tensor]:
         """Consecutive rows, transposed to (B, width, rows), since sums along a short last axis are slow."""
         height = max(_BLOCK_CELLS // (len(self.data) * self.width), 1024)
-        return map(self._columns, self.data.split(height, 1))
+        return (self._columns(self.data[:, start : start + height]) for start in range(0, self.count, height))
 
     def squared_lengths(self) -> Tensor:
         """(B, n). For whitened rows these are the leverage scores."""

@@ -102,7 +102,7 @@ class Regression:
             bound = fit.bound
             if sample is not None:
                 unit = errors / errors.abs().amax(1, keepdim=True).clamp(min=TINY)
-                spread = torch.zeros_like(errors).scatter_add_(1, sample.index, fit.slope * sample.scale)
+                spread = torch.zeros_like(errors).scatter_add_(1, sample.rows, fit.slope * sample.scale)
                 bound = torch.maximum(whole.bound(unit.sign() * unit.abs().pow(self.p - 1)), whole.bound(spread))
             bound = torch.minimum(bound * whole.scale[:, 0], objective)
             rounding = lengths((X.abs() @ weight.abs())[..., 0] + bias.abs() + y.abs(), 1, self.p)[:, 0]

@@ -10,15 +10,15 @@ from torchopt_lab.leverage.gram import TINY, members
 
 
 class RowSample(NamedTuple):
-    """The rows `index` (..., s), each times its `scale` (..., s). In a batch, a scale of zero is padding."""
+    """The indices of some `rows` (..., s), each times its `scale` (..., s). In a batch, a scale of zero is padding."""
 
-    index: Tensor
+    rows: Tensor
     scale: Tensor
 
     def apply(self, A: Tensor) -> Tensor:
         """The sampled, scaled rows of A (..., m, n), as (..., s, n)."""
-        rows = A.expand(*self.index.shape[:-1], *A.shape[-2:]).take_along_dim(self.index.unsqueeze(-1), -2)
-        return rows * self.scale.unsqueeze(-1)
+        kept = A.expand(*self.rows.shape[:-1], *A.shape[-2:]).take_along_dim(self.rows.unsqueeze(-1), -2)
+        return kept * self.scale.unsqueeze(-1)
 
 
 def sampling_tol(p: float) -> float:

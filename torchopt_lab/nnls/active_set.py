@@ -1,6 +1,6 @@
 """The default for dense A: FISTA guesses the support, pivoting settles it, and Lawson-Hanson takes what is left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from torchopt_lab.nnls.matrices import Dense, squared_norm
 from torchopt_lab.nnls.pivoting import pivot
 from torchopt_lab.nnls.problem import Certificate, Problem
 
+_WARM_UP_STEPS = 150
 _EXCHANGES_PER_STEP = 20
 
 
@@ -39,9 +40,7 @@ class ActiveSet:
 
     def step(self, state: Progress | None, budget: Budget) -> Progress:
         if state is None:
-            steps = min(2 * self.problem.matrix.shape[1], 300)
-            guess = fista(self.problem, Glide.at(self.first), squared_norm(self.problem.matrix, self.first), steps).x
-            x, solved = pivot(self.problem, guess, budget)
+            x, solved = pivot(self.problem, self._guess(), budget)
             return Progress(self.problem.certify(x), (~solved).nonzero()[:, 0], None)
 
         x, waiting = state.best.x.clone(), state.waiting
@@ -52,11 +51,19 @@ class ActiveSet:
             x[waiting], finished[waiting] = active.x, done
             if done.any():
                 going = (~done).nonzero()[:, 0]
-                waiting, problem, active = waiting[going], problem.items(going), active._make(p[going] for p in active)
+                waiting, problem = waiting[going], problem.items(going)
+                active = lawson_hanson.Active(*(part[going] for part in active))
             if not len(waiting) or budget.remaining == 0:
                 break
         latest = self.problem.certify(x)
         return Progress(latest.where(finished | (latest.objective < state.best.objective), state.best), waiting, active)
+
+    def _guess(self) -> Tensor:
+        """Only its support matters, so it is found in single precision, which is twice as fast."""
+        matrix, first = self.problem.matrix, self.first.float()
+        rough = replace(self.problem, matrix=matrix.single(), correlation=self.problem.correlation.float())
+        steps = min(2 * matrix.shape[1], _WARM_UP_STEPS)
+        return fista(rough, Glide.at(first), squared_norm(rough.matrix, first), steps).x.double()
 
     def measure(self, state: Progress | None) -> Measure:
         """The method is finite, and a small gradient says little when A is ill conditioned: it runs to its end."""

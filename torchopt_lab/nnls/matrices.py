@@ -14,6 +14,7 @@ from torchopt_lab.core import randomness
 from torchopt_lab.leverage.gram import TINY, lengths, take_rows
 
 _POWER_STEPS = 20
+_NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,12 @@ class Dense:
         if len(self.columns) == 1:
             return self
         return Dense(self.columns[index], None if self.gram is None else self.gram[index])
+
+    def single(self) -> "Dense":
+        """A copy whose `normal` works in float32. Entries that would be slow subnormal numbers become zero."""
+        if self.gram is None:
+            return Dense(torch.nn.functional.hardshrink(self.columns, _NEGLIGIBLE).float())
+        return Dense(self.columns, torch.nn.functional.hardshrink(self.gram, _NEGLIGIBLE).float())
 
     def pick(self, index: Tensor) -> Tensor:
         """Each item's columns `index` (N, f), as (N, f, m)."""

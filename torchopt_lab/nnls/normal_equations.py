@@ -7,7 +7,7 @@ from torchopt_lab.core.linalg import conjugate_gradient, solve_positive_
 from torchopt_lab.leverage.gram import TINY, cholesky_solver, members
 from torchopt_lab.nnls.matrices import Dense, Sparse
 
-LEAST_PIVOT = 1e-8
+_LEAST_PIVOT = 1e-8
 _NARROW, _MANY = 16, 256
 _BLOCK_CELLS = 2**19
 
@@ -26,7 +26,7 @@ def by_cholesky(matrix: Dense, free: Tensor, rhs: Tensor) -> tuple[Tensor, Tenso
         gram = matrix.items(items).gram_of(index).mul_(weight.unsqueeze(1)).mul_(weight.unsqueeze(2))
         gram.diagonal(dim1=1, dim2=2).add_(1 - weight)
         factor, failed = torch.linalg.cholesky_ex(gram.mT)
-        trusted[items] = (failed == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1).square() > LEAST_PIVOT)
+        trusted[items] = (failed == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1).square() > _LEAST_PIVOT)
         solution[items.unsqueeze(1), index] = cholesky_solver(factor)(rhs[items].gather(1, index) * weight)
     return solution, trusted
 
@@ -36,7 +36,7 @@ def _batch_last(gram: Tensor, free: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor
     matrices = (weight.unsqueeze(0) * weight.unsqueeze(1)).mul_(gram.permute(1, 2, 0))
     pivots = matrices.diagonal().mT.add_(1 - weight)
     solution = solve_positive_(matrices, weight * rhs.mT)
-    return solution.mT, pivots.amin(0) > LEAST_PIVOT
+    return solution.mT, pivots.amin(0) > _LEAST_PIVOT
 
 
 def by_pseudoinverse(matrix: Dense, free: Tensor, rhs: Tensor) -> Tensor:

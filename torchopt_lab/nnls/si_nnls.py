@@ -42,7 +42,7 @@ class Epoch(NamedTuple):
 
 
 class Passes(NamedTuple):
-    count: int
+    done: int
     best: Certificate
     epoch: Epoch
 
@@ -69,13 +69,13 @@ class SINNLS:
     def step(self, state: Passes, budget: Budget) -> Passes:
         """As many steps as there are blocks."""
         epoch = Epoch(*(part.clone() for part in state.epoch))
-        for number in randomness.stream(self.seed, state.count).integers(self.count, size=self.count).tolist():
+        for number in randomness.stream(self.seed, state.done).integers(self.count, size=self.count).tolist():
             epoch = self._move(epoch, number)
         point = self.problem.certify((epoch.x + epoch.r / epoch.total).clamp_(min=0))
         halved = point.kkt.unsqueeze(1) <= epoch.first_kkt / 2
         if self.restart and halved.any():
             epoch = Epoch(*(torch.where(halved, new, old) for new, old in zip(self._begin(point), epoch, strict=True)))
-        return Passes(state.count + 1, point.where(point.error < state.best.error, state.best), epoch)
+        return Passes(state.done + 1, point.where(point.error < state.best.error, state.best), epoch)
 
     def measure(self, state: Passes) -> Measure:
         return self.problem.measure(state.best, state.best.error)

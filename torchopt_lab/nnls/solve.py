@@ -16,7 +16,8 @@ from torchopt_lab.leverage.layer import graded
 from torchopt_lab.nnls.active_set import ActiveSet
 from torchopt_lab.nnls.first_order import FirstOrder
 from torchopt_lab.nnls.gradient import Solution, Solved
-from torchopt_lab.nnls.matrices import Dense, Sparse
+from torchopt_lab.nnls.matrices import Dense, Matrix, Sparse
+from torchopt_lab.nnls.normal_equations import by_cholesky
 from torchopt_lab.nnls.problem import ROUNDING, Certificate, Problem
 from torchopt_lab.nnls.si_nnls import SINNLS
 
@@ -34,7 +35,9 @@ class NNLSResult(Result[Tensor]):
     support: Tensor
     """A mask (..., n) of the coordinates that are not held at zero."""
     degenerate: Tensor
-    """Where x may not be unique, or sits on a kink: a coordinate and its gradient are both zero."""
+    """Where x sits on a kink: a coordinate and its gradient are both zero."""
+    unique: Tensor | None
+    """Where no other x is optimal, zero columns aside. It is not checked for a large sparse A."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,8 @@ def solve(
         residual = (2 * returned.objective).sqrt() * problem.size
         if penalty:
             residual = lengths((problem.matrix.times(x * scale)[:, : b.shape[1]] - b), 1)[:, 0]
+        tied = _tied(found) & (lengths_of_columns > 0)
+        unique = _unique(problem.matrix, free, tied, independent=method.name == "active-set")
         solved = Solved(problem, scale, x, objective, free, A.indices() if A.is_sparse else None)
     x, objective = Solution.apply(A.values() if A.is_sparse else A, b, ridge, solved)
     gap = returned.gap.clamp(min=0)
@@ -102,7 +107,8 @@ def solve(
         residual=residual,
         kkt=returned.kkt,
         support=free,
-        degenerate=_degenerate(found, lengths_of_columns > 0) | (free.sum(1) > problem.matrix.shape[0]),
+        degenerate=tied.any(1),
+        unique=unique,
     )
 
 
@@ -133,6 +139,17 @@ def _first_point(problem: Problem[Any], start: Tensor | None, units: Tensor, col
     return torch.where((problem.certify(x).objective < 0.5).unsqueeze(1), x, 0.0)
 
 
-def _degenerate(point: Certificate, used: Tensor) -> Tensor:
-    noise = 100 * (ROUNDING + point.kkt.unsqueeze(1))
-    return ((torch.maximum(point.x, point.gradient) <= noise) & used).any(1)
+def _tied(point: Certificate) -> Tensor:
+    """The coordinates that could leave zero at no cost, to first order."""
+    return torch.maximum(point.x, point.gradient) <= 100 * ROUNDING + 3 * point.kkt.unsqueeze(1)
+
+
+def _unique(matrix: Matrix, free: Tensor, tied: Tensor, independent: bool) -> Tensor | None:
+    """Where the free and tied columns together are independent. The method may already know that the free ones are."""
+    if not isinstance(matrix, Dense):
+        return None
+    usable = free | tied
+    unique = usable.sum(1) <= matrix.shape[0]
+    if len(unsure := (unique & (tied.any(1) | (not independent))).nonzero()[:, 0]):
+        unique[unsure] = by_cholesky(matrix.items(unsure), usable[unsure], usable[unsure].double())[1]
+    return unique
