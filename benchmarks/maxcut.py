@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from benchmarks.harness import Bench, data_file, in_fresh_process
+from benchmarks.harness import THREADS, Bench, data_file, in_fresh_process
 from benchmarks.sdp import sdpa_python
 from torchopt_lab import Status
 from torchopt_lab.files.graph import read_graph
@@ -86,8 +86,9 @@ def interior_point(bench: Bench) -> None:
     def value(answer: Any) -> str:
         return f"{-answer['primalObj'] if isinstance(answer, dict) else answer.objective:.4f}"
 
-    peer = sdpa_python(data_file("sdplib/maxG11.dat-s"), _TOL)
-    bench.compare({"MaxCutSDP": partial(MaxCutSDP().solve, _matrix("G11")), "sdpa-python": peer}, value)
+    path = data_file("sdplib/maxG11.dat-s")
+    peers = {f"sdpa-python, {threads} thread(s)": sdpa_python(path, _TOL, threads) for threads in (1, THREADS)}
+    bench.compare({"MaxCutSDP": partial(MaxCutSDP().solve, _matrix("G11")), **peers}, value)
 
 
 def cuts(bench: Bench) -> None:

@@ -12,6 +12,7 @@ from statistics import geometric_mean
 from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from benchmarks.harness import THREADS, Bench, data_file
@@ -36,29 +37,36 @@ def _silenced() -> Iterator[None]:
         os.close(sink)
 
 
-def sdpa_python(path: Path, tol: float) -> Callable[[], dict[str, Any]]:
+def sdpa_python(path: Path, tol: float, threads: int) -> Callable[[], dict[str, Any]]:
     """A call that solves the file, which is read beforehand."""
     import sdpap
 
-    problem = sdpap.importsdpa(str(path))
+    problem, pools = sdpap.importsdpa(str(path)), ThreadpoolController()
 
     def solve() -> dict[str, Any]:
-        options = {"print": "no", "epsilonStar": tol, "epsilonDash": tol, "numThreads": THREADS}
-        with _silenced():
-            return sdpap.solve(*problem, options)[2]
+        options = {"print": "no", "epsilonStar": tol, "epsilonDash": tol, "numThreads": threads}
+        with _silenced(), pools.limit(limits=threads):
+            _, _, outcome, times, _ = sdpap.solve(*problem, options)
+        return {**outcome, "compiled_seconds": times["sdpa"]}
 
     return solve
 
 
 def sdplib(bench: Bench) -> None:
-    folder, ratios = data_file("sdplib"), {}
+    folder, ratios, compiled = data_file("sdplib"), {}, []
     table = re.findall(r"^\| (\S+) \| \d+ \| \d+ \| (.+) \|$", (folder / "README.md").read_text(), re.MULTILINE)
     for name, published in table:
         path = folder / f"{name}.dat-s"
         program = read_sdpa(path)
-        ours, peer = bench.time(
-            {"ours": partial(SDP().solve, program.C, program.A, program.b), "peer": sdpa_python(path, 1e-8)}
-        ).values()
+        # The peer is often faster on one thread, so it gets the better of both. Files that take seconds run once.
+        contenders = {"ours": partial(SDP().solve, program.C, program.A, program.b)}
+        contenders |= {f"{threads} thread(s)": sdpa_python(path, 1e-8, threads) for threads in (1, THREADS)}
+        timings = Bench(1).time(contenders)
+        setting = min(list(timings)[1:], key=lambda key: timings[key].seconds)
+        if timings["ours"].seconds < 1:
+            timings = bench.time({key: contenders[key] for key in ("ours", setting)})
+        ours, peer = timings["ours"], timings[setting]
+        compiled.append(peer.answer["compiled_seconds"] / ours.seconds)
         result, ratios[name] = ours.answer, peer.seconds / ours.seconds
         bench.say(
             f"{name:<9}{published:>18} | {result.objective:14.9g} {Status(int(result.status)).name:<10} "
@@ -67,6 +75,7 @@ def sdplib(bench: Bench) -> None:
         )
     worst = min(ratios, key=ratios.__getitem__)
     bench.say(f"geometric mean {geometric_mean(ratios.values()):.2f}x; least {ratios[worst]:.2f}x, on {worst}")
+    bench.say(f"beside the compiled call alone, without sdpa-python's checks: {geometric_mean(compiled):.2f}x")
 
 
 def batch(bench: Bench, size: int = 64, order: int = 20, count: int = 10) -> None:

@@ -155,6 +155,12 @@ def test_dependent_constraints(method, tol, dtype):
     assert np.abs(combine(A, result.solution.y)).max() < 1e-5
 
 
+def test_small_problems_are_polished():
+    for seed in range(3):
+        inputs, solution = planted(seed, order=8, count=12, rank=3)
+        torch.testing.assert_close(tuple(SDP()(*inputs)), solution, atol=1e-6, rtol=0)
+
+
 def test_zero_data():
     (C, A, b), _ = planted(0)
     assert accuracy(0 * C, A, b, SDP()(0 * C, A, b)) < 1e-8

@@ -11,17 +11,23 @@ def stream(seed: int, *position: int) -> np.random.Generator:
 
 
 def normal(generator: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    return torch.from_numpy(generator.standard_normal(shape)).to(like)
+    return torch.from_numpy(generator.standard_normal(shape)).to(like.device, like.dtype)
 
 
 def uniform(generator: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    return torch.from_numpy(generator.random(shape)).to(like)
+    return torch.from_numpy(generator.random(shape)).to(like.device, like.dtype)
 
 
 def subset(generator: np.random.Generator, population: int, size: int, device: torch.device) -> Tensor:
     """Distinct indices below `population` in increasing order: `size` of them, or all if there are fewer."""
     chosen = generator.choice(population, min(size, population), replace=False, shuffle=False)
     return torch.from_numpy(np.sort(chosen)).to(device)
+
+
+def own_subset(generator: np.random.Generator, population: int, size: int, own: range, device: torch.device) -> Tensor:
+    """The members of a `subset` that lie in one process's range, counted from its start."""
+    chosen = subset(generator, population, size, device) - own.start
+    return chosen[(chosen >= 0) & (chosen < len(own))]
 
 
 def held_out(count: int, share: float, seed: int) -> np.ndarray:

@@ -50,7 +50,10 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Reads a model written by `save`, on the CPU. No code in the file is ever run."""
-    content = _read(path)
+    unusable = f"{path} is not a torchopt-lab model, or is damaged. Give a file written by save() or --save."
+    content = read_archive(path, unusable)
+    if content.get("format") != FORMAT or not isinstance(content.get("version"), int):
+        raise InputError(unusable)
     model_class = _model_class(content.get("kind"))
     if content["version"] > VERSION or model_class is None:
         raise InputError(f"{path} was saved by a newer torchopt-lab. Upgrade to read it.")
@@ -63,12 +66,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     return model
 
 
-def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    unusable = f"{path} is not a torchopt-lab model, or is damaged. Give a file written by save() or --save."
+def read_archive(path: str | os.PathLike[str], unusable: str) -> dict[str, Any]:
+    """The dict in a `torch.save` file. `unusable` is the message for a file that is damaged or something else."""
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path of the model.") from error
+        raise InputError(f"{path}: {error.strerror}. Check the path of the file.") from error
     with file:
         try:
             # torch.load does not verify the archive's checksums.
@@ -77,7 +80,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             content = torch.load(file, map_location="cpu", weights_only=True) if intact else None
         except Exception as error:  # A damaged archive can raise almost anything.
             raise InputError(unusable) from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT or not isinstance(content.get("version"), int):
+    if not isinstance(content, dict):
         raise InputError(unusable)
     return content
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
-from torchopt_lab.semidefinite.constraints import NewtonSystem
-from torchopt_lab.semidefinite.problem import Point, Problem, dot, norm
-from torchopt_lab.semidefinite.schur import CHUNK
+from torchopt_lab.semidefinite.problem import Point, Problem, norm
+from torchopt_lab.semidefinite.sensitivity import Sensitivity
 
 
 class Solved(NamedTuple):
@@ -50,44 +49,14 @@ class Attach(torch.autograd.Function):
         return None, on_C, on_A, on_b + u
 
 
-class _Sensitivity:
-    """The map D with dX = -D(dS) along the central path, at the point of it that X - S determines."""
-
-    def __init__(self, problem: Problem, X: Tensor, S: Tensor) -> None:
-        self._groups = problem.cone.groups
-        # X and S are brought to one size first, or the smaller would be lost in their difference.
-        primal = torch.maximum(norm(X), problem.primal_unit).view(-1, 1, 1)
-        dual = torch.maximum(norm(S), problem.dual_unit).view(-1, 1, 1)
-        X, S = X / primal, S / dual
-        self.mu = (dot(X, S) / problem.cone.order).clamp(min=1e-15)
-        self.unit = (primal / dual).flatten()
-        mu, self._bases, self._ratios = self.mu.view(-1, 1, 1, 1), [], []
-        for group in self._groups:
-            differences, basis = torch.linalg.eigh(group.of(X - S))
-            larger = (differences.abs() + (differences.square() + 4 * mu).sqrt()) / 2
-            x, s = larger.where(differences > 0, mu / larger), larger.where(differences <= 0, mu / larger)
-            ratios = (x[..., None] + x[..., None, :]) / (s[..., None] + s[..., None, :])
-            self._bases.append(basis)
-            self._ratios.append(ratios * self.unit.view(-1, 1, 1, 1, 1))
-
-    def __call__(self, points: Tensor) -> Tensor:
-        parts = []
-        for group, Q, ratios in zip(self._groups, self._bases, self._ratios, strict=True):
-            rotated = Q.mT @ group.of(points) @ Q
-            parts.append((Q @ rotated.mul_(ratios) @ Q.mT).flatten(2))
-        return torch.cat(parts, 2)
-
-
 def _adjoint(
     problem: Problem, kept: Tensor | None, X: Tensor, S: Tensor, on_X: Tensor, on_y: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The gradients in C and b."""
-    A, D = problem.A, _Sensitivity(problem, X, S)
-    selectors = torch.eye(on_y.shape[-1], dtype=X.dtype, device=X.device).expand(len(X), -1, -1)
-    K = torch.cat([A.apply(D(A.adjoint(rows))) for rows in selectors.split(max(CHUNK // X.numel(), 1), 1)], 1)
-    system = NewtonSystem(K, kept)
+    A, D = problem.A, Sensitivity(problem, X, S)
+    system = D.system(kept)
     U, u = D(on_X), torch.zeros_like(on_y)
-    for _ in range(2):  # D spans sixteen orders of magnitude, so one round of refinement is needed.
+    for _ in range(2):  # D spans some twenty orders of magnitude, so one round of refinement is needed.
         correction = system.solve(A.apply(U) - on_y)
         U, u = U - D(A.adjoint(correction)), u + correction
     # At a regular solution these stay bounded as mu falls; at a degenerate one they grow like 1 / mu.

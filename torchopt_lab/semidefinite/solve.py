@@ -19,6 +19,7 @@ from torchopt_lab.semidefinite.inputs import Inputs
 from torchopt_lab.semidefinite.primal_dual import PrimalDual
 from torchopt_lab.semidefinite.problem import Certificate, Point, Problem, dot
 from torchopt_lab.semidefinite.schur import Entries
+from torchopt_lab.semidefinite.sensitivity import polished
 
 MAX_ITER = {"primal-dual": 200, "barrier": 2000}
 
@@ -71,7 +72,8 @@ def solve(inputs: Inputs, method: str, budget: Budget, start: Point | None) -> S
             # Small problems spend their time on calls, which cost less without autograd's bookkeeping.
             with torch.inference_mode():
                 last = run(PrimalDual(problem, kept, consistent, budget.tol, start), budget)
-            outcome = _Outcome(last.state.best, ~last.state.active, last.history)
+                best = polished(problem, kept, last.state.best, budget.tol)
+            outcome = _Outcome(best, ~last.state.active, last.history)
         point = outcome.point
         if ray is not None:
             point = point.where(consistent, Point(point.X, ray, torch.zeros_like(point.S)))

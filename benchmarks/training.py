@@ -1,0 +1,124 @@
+"""Lightning beside the plain loop, two processes beside one, and the memory of streaming."""
+
+import json
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch.loggers import CSVLogger
+
+from benchmarks.harness import Bench, in_fresh_process
+from torchopt_lab import modules, trainers
+from torchopt_lab.completion.planted import planted as planted_ratings
+from torchopt_lab.subset.planted import planted
+
+
+def fit(module: Any, data: Any, **options: Any) -> Any:
+    """With a logger and checkpoints, as `torchopt-lab train` runs."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        keeping = {"logger": CSVLogger(folder), "callbacks": [trainers.SolverCheckpoint(folder)]}
+        quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        lightning.Trainer(accelerator="cpu", max_epochs=-1, **keeping, **quiet, **options).fit(module, data)
+    return module.result
+
+
+def workload(name: str, sweeps: int = 12) -> tuple[Any, Any, Any]:
+    """A Lightning module, its data, and the same solve by the plain layer."""
+    if name == "completion":
+        observed, options = (
+            planted_ratings(100_000, 1000, 10, 0.95, noise=0.1).observed(),
+            {"tol": 0.0, "max_iter": sweeps},
+        )
+        return (
+            trainers.CompletionModule(**options),
+            trainers.ObservedData(observed),
+            partial(modules.MatrixCompletion(1000, **options).fit, observed),
+        )
+    X, y, _ = planted(1_000_000, 50, 20, noise=3.0)
+    return trainers.SVMModule(tol=1e-6), trainers.TensorData(X, y > 0), partial(modules.SVM(tol=1e-6).solve, X, y > 0)
+
+
+def overhead(bench: Bench) -> None:
+    module, data, plain = workload("completion", sweeps=50)
+    contenders = {"plain loop": plain, "Lightning": partial(fit, module, data)}
+    bench.compare(contenders, lambda result: f"objective {result.objective:.7g}, {result.iterations} steps")
+
+
+def _one_run(name: str, devices: int) -> None:
+    """Run as a script, which is how Lightning starts the other processes."""
+    torch.set_num_threads(1)
+    module, data, _ = workload(name, sweeps=20)
+    result = fit(module, data, devices=devices)
+    if module.place.leader:
+        print(json.dumps([result.seconds, result.objective.item(), module.place.bytes_reduced / result.iterations]))
+
+
+def processes(bench: Bench, name: str) -> None:
+    """The time is the solve's, from sharding on; starting Python and making the data are left out on both sides."""
+    runs: dict[int, list] = {1: [], 2: []}
+    for _ in range(bench.repeats):
+        for devices, own in runs.items():
+            command = [sys.executable, "-m", "benchmarks.training", name, str(devices)]
+            own.append(json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1]))
+    alone = sorted(runs[1])[bench.repeats // 2][0]
+    for devices, own in runs.items():
+        seconds, objective, traffic = sorted(own)[bench.repeats // 2]
+        bench.say(
+            f"{devices} process(es) {seconds:7.2f} s {alone / seconds:5.2f}x   "
+            f"objective {objective:.8g}, {traffic:,.0f} bytes per step"
+        )
+
+
+def _streamed(name: str, path: str) -> float:
+    started, table = time.perf_counter(), {"stream": True, "holdout": 0}
+    module, data = {
+        "sparse regression": lambda: (
+            trainers.SparseRegressionModule(5),
+            trainers.RegressionData(path, "y", ["label"], **table),
+        ),
+        "SVM": lambda: (trainers.SVMModule(max_iter=4), trainers.ClassificationData(path, "label", ["y"], **table)),
+        "completion": lambda: (trainers.CompletionModule(5, "als", tol=3e-3), trainers.RatingsData(path, **table)),
+    }[name]()
+    fit(module, data)
+    return time.perf_counter() - started
+
+
+def streaming(bench: Bench, name: str) -> None:
+    peaks = []
+    for factor in (1, 10):
+        with tempfile.TemporaryDirectory() as folder:
+            if name == "completion":
+                data = planted_ratings(20_000 * factor, 1000, 5, 0.9)
+                frame = pd.DataFrame(
+                    {"row": data.rows.numpy(), "column": data.cols.numpy(), "value": data.values.numpy()}
+                )
+            else:
+                X, y, _ = planted(100_000 * factor, 50, 5, noise=1.0)
+                frame = pd.DataFrame(X.float().numpy()).add_prefix("x").assign(y=y.numpy(), label=np.sign(y.numpy()))
+            frame.to_parquet(path := Path(folder, "rows.parquet"), row_group_size=100_000, use_dictionary=False)
+            seconds, peak = in_fresh_process(_streamed, name, str(path))
+        peaks.append(peak)
+        bench.say(f"{len(frame):>11,} lines {seconds:6.1f} s   peak {peak:.3f} GB, {peak / peaks[0] - 1:+.0%}")
+
+
+WORKLOADS = {
+    "Lightning beside the plain loop: completion, 100,000 x 1,000": overhead,
+    "two processes: completion, 100,000 x 1,000": partial(processes, name="completion"),
+    "two processes: SVM, 1,000,000 x 50": partial(processes, name="SVM"),
+    **{f"streaming: {name}": partial(streaming, name=name) for name in ("sparse regression", "SVM", "completion")},
+}
+
+if __name__ == "__main__":
+    _one_run(sys.argv[1], int(sys.argv[2]))

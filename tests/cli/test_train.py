@@ -1,0 +1,78 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+CONFIGS = Path(__file__).parent.parent.parent / "configs"
+
+
+def train(name):
+    return "train", "--config", CONFIGS / f"{name}.yaml"
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "low", "high"),
+    [
+        ("completion", "rmse", 0.09, 0.12),
+        ("interpretable", "rmse", 0.09, 0.12),
+        ("sparse_regression", "rmse", 0.48, 0.52),
+        ("svm", "accuracy", 0.9, 0.97),
+        ("knapsack", "held_out_value", 80, 160),
+    ],
+)
+def test_the_configs_run_as_they_are_and_a_finished_run_resumes(command, name, key, low, high):
+    report = command.json(*train(name))
+    assert report["status"] == ("converged" if name == "completion" else "optimal") and low < report[key] < high
+    again = command.json(*train(name), "--ckpt_path", report["checkpoint"])
+    assert (again["objective"], again["iterations"]) == (report["objective"], report["iterations"])
+    assert Path(f"runs/{name}/model.pt").exists() == (name != "knapsack")
+
+
+@pytest.mark.parametrize(
+    ("name", "target", "key"), [("sparse_regression", "price", "rmse"), ("svm", "band", "accuracy")]
+)
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_model_of_ones_own_table_is_read_by_predict(command, name, target, key, stream):
+    size = np.random.default_rng(0).uniform(0, 300, 200)
+    frame = pd.DataFrame({"size": size, "noise": np.cos(size * 99), "price": 5 + 2 * size, "band": (size > 150) * 7})
+    frame[["size", "noise", target]].to_parquet("own.parquet")
+    own = ["--data.path", "own.parquet", "--data.target", target, "--data.stream", stream]
+    command.json(*train(name), *own, "--save", "own.pt")
+    score = command.json("predict", "own.pt", "own.parquet", "--out", "out.csv")[key]
+    assert score < 2 if key == "rmse" else score > 0.97
+
+
+@pytest.mark.parametrize(("name", "stream"), [("completion", False), ("interpretable", False), ("completion", True)])
+def test_a_model_of_ones_own_ratings_is_read_by_predict(command, name, stream):
+    users, films = np.divmod(np.arange(600), 20)
+    pd.DataFrame({"user": users, "film": films, "rating": 3 + (users % 3 - 1) * (films % 2)}).to_parquet("own.parquet")
+    pd.DataFrame({"film": range(20), "odd": np.arange(20) % 2}).to_csv("films.csv", index=False)
+    report = command.json(
+        *train(name), "--data.path=own.parquet", "--data.features=films.csv", f"--data.stream={stream}"
+    )
+    given = ["--ratings", "own.parquet"] if stream else []
+    assert command.json("predict", report["model"], "own.parquet", *given, "--out", "out.csv")["rmse"] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--model.cost", "3"], "cost"),
+        (["--model.C", "-1"], "C must be"),
+        (["--trainer.device", "2"], "trainer.device"),
+        (["--data.holdout", "lots"], "holdout"),
+        (["--config", "typo.yaml"], "metod"),
+        (["--config", "absent.yaml"], "absent.yaml"),
+        (["--data.path", "absent.csv", "--data.target", "y"], "absent.csv"),
+        (["--ckpt_path", "typo.yaml"], "not a checkpoint"),
+    ],
+)
+def test_a_mistake_names_its_key(command, arguments, message):
+    Path("typo.yaml").write_text("model:\n  init_args:\n    metod: newton\n")
+    assert message in command.refusal(*train("svm"), *arguments)
+
+
+def test_the_gpu_overlay_sets_the_trainer(command):
+    printed = command(*train("svm"), "--config", CONFIGS / "multi_gpu.yaml", "--print_config").out
+    assert "accelerator: gpu" in printed and "SVMModule" in printed

@@ -1,0 +1,76 @@
+"""Real processes under Lightning's DDP. Starting one takes seconds, so each test asks much of a single launch."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.trainers.problems import PROBLEMS
+
+ROOT = Path(__file__).parent.parent.parent
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+
+
+def test_three_processes_with_uneven_and_empty_shards_then_failures(tmp_path):
+    exact = [name for name in PROBLEMS if not name.endswith(("stochastic", "fastimpute", "optcomplete"))]
+    two_rows = [
+        "completion-als",
+        "completion-bayes",
+        "interpretable-tree",
+        "regression-exact",
+        "svm-newton",
+        "knapsack-hybrid",
+    ]
+    jobs = [*((name, 41) for name in exact), *((name, 2) for name in two_rows)]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "PYTHONPATH": str(ROOT)}
+    # Started from here, as a cluster would, so that Lightning's launcher is not there to kill the survivors.
+    command = [sys.executable, "-m", "tests.trainers.worker", "3", json.dumps(jobs)]
+    workers = [
+        subprocess.Popen(
+            command,
+            env=ONE_THREAD | meeting | {"LOCAL_RANK": str(rank)},
+            cwd=tmp_path,
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        )
+        for rank in range(3)
+    ]
+    try:
+        expected = [PROBLEMS[name](rows=rows)[2]().objective.item() for name, rows in jobs]
+        for worker in workers:
+            out, err = worker.communicate(timeout=240)
+            assert out, err
+            report = json.loads(out.splitlines()[-1])
+            assert report["objectives"] == pytest.approx(expected, rel=1e-5, abs=1e-9)
+            assert report["failure"] == "CBC broke" and worker.returncode != 0
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_the_command_on_two_processes_survives_a_kill(command):
+    arguments = ["train", "--config", ROOT / "configs/svm.yaml", "--model.method", "exact", "--model.max_iter", 150]
+    expected = command.json(*arguments, "--trainer.default_root_dir", "alone")
+    often = ["--trainer.callbacks+=torchopt_lab.trainers.SolverCheckpoint", "--trainer.callbacks.seconds=0"]
+    program = list(map(str, [sys.executable, "-m", "torchopt_lab.cli", *arguments, "--trainer.devices", 2, "--json"]))
+    with subprocess.Popen([*program, *often], env=ONE_THREAD, start_new_session=True) as first:
+        while not Path("runs/svm/last.ckpt").exists():
+            assert first.poll() is None
+            time.sleep(0.01)
+        os.killpg(first.pid, signal.SIGKILL)
+    assert not Path("runs/svm/model.pt").exists()
+    resumed = subprocess.run(
+        [*program, "--ckpt_path", "runs/svm/last.ckpt"], env=ONE_THREAD, capture_output=True, timeout=240
+    )
+    assert resumed.returncode == 0, resumed.stderr
+    report = json.loads(resumed.stdout)
+    assert report["processes"] == 2 and report["objective"] == pytest.approx(expected["objective"], rel=1e-5)

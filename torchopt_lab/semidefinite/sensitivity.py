@@ -1,0 +1,71 @@
+"""The optimality conditions, linearised in the eigenvectors of X - S. They polish a solution and differentiate it."""
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.semidefinite.constraints import NewtonSystem
+from torchopt_lab.semidefinite.problem import Point, Problem, dot, norm
+from torchopt_lab.semidefinite.schur import CHUNK
+
+_LEAST_MU = 1e-11
+"""D spans 1 / mu to mu, so below this its rounding would outweigh the smoothing."""
+_POLISHING_OPERATIONS = 2e6
+"""For each problem; beyond it, polishing would cost more than a few steps of the solve."""
+
+
+class Sensitivity:
+    """The pair with XS = mu I that has this X - S, and the map D with dX = -D(dS) that keeps XS as it is."""
+
+    def __init__(self, problem: Problem, X: Tensor, S: Tensor, mu: Tensor | None = None) -> None:
+        """`mu` is relative, and by default the pair's own."""
+        self._problem = problem
+        # X and S are brought to one size first, or the smaller would be lost in their difference.
+        self._primal = torch.maximum(norm(X), problem.primal_unit).view(-1, 1, 1)
+        self._dual = torch.maximum(norm(S), problem.dual_unit).view(-1, 1, 1)
+        X, S = X / self._primal, S / self._dual
+        self.mu = (dot(X, S) / problem.cone.order).clamp(min=_LEAST_MU) if mu is None else mu
+        self.unit = (self._primal / self._dual).flatten()
+        product, self._spectra = self.mu.view(-1, 1, 1, 1), []
+        for group in problem.cone.groups:
+            differences, basis = torch.linalg.eigh(group.of(X - S))
+            larger = (differences.abs() + (differences.square() + 4 * product).sqrt()) / 2
+            x, s = larger.where(differences > 0, product / larger), larger.where(differences <= 0, product / larger)
+            self._spectra.append((basis, x[..., None, :], s[..., None, :]))
+
+    def __call__(self, points: Tensor) -> Tensor:
+        parts = []
+        for group, (Q, x, s) in zip(self._problem.cone.groups, self._spectra, strict=True):
+            rotated = (Q.mT @ group.of(points) @ Q).mul_((x + x.mT) / (s + s.mT))
+            parts.append((Q @ rotated @ Q.mT).flatten(2))
+        return torch.cat(parts, 2).mul_(self.unit.view(-1, 1, 1))
+
+    def centred(self, y: Tensor) -> Point:
+        X = torch.cat([(Q * x @ Q.mT).flatten(2) for Q, x, _ in self._spectra], 2) * self._primal
+        S = torch.cat([(Q * s @ Q.mT).flatten(2) for Q, _, s in self._spectra], 2) * self._dual
+        return Point(self._problem.cone.symmetric(X), y, self._problem.cone.symmetric(S))
+
+    def system(self, kept: Tensor | None) -> NewtonSystem:
+        """Of the matrix A_j . D(A_k)."""
+        A, C = self._problem.A, self._problem.C
+        selectors = torch.eye(self._problem.b.shape[-1], dtype=C.dtype, device=C.device).expand(len(C), -1, -1)
+        chunks = selectors.split(max(CHUNK // C.numel(), 1), 1)
+        return NewtonSystem(torch.cat([A.apply(self(A.adjoint(rows))) for rows in chunks], 1), kept)
+
+
+def polished(problem: Problem, kept: Tensor | None, point: Point, tol: float) -> Point:
+    """One Newton step onto the central path, for small problems, kept where it too meets the tolerance.
+
+    Off the path, a gap of 1e-8 leaves an error of about its square root in X. On it, the error is that of the gap.
+    """
+    operations = problem.b.shape[-1] * sum(group.blocks * group.order**3 for group in problem.cone.groups)
+    if operations > _POLISHING_OPERATIONS or not (solved := problem.certify(point).error <= tol).any():
+        return point
+    inside = point.where(solved, Point(problem.identity, torch.zeros_like(point.y), problem.identity))
+    D = Sensitivity(problem, inside.X, inside.S)
+    X, y, S = centred = D.centred(inside.y)
+    now = problem.certify(centred)
+    dy = -D.system(kept).solve(problem.A.apply(D(now.dual_residual)) + now.primal_residual)
+    dS = problem.A.adjoint(dy) + now.dual_residual
+    X, S = (X - D(dS)).nan_to_num(0, 0, 0), (S + dS).nan_to_num(0, 0, 0)
+    better = Sensitivity(problem, X, S, D.mu).centred(y + dy)
+    return better.where(solved & (problem.certify(better).error <= tol), point)

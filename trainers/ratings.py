@@ -1,0 +1,266 @@
+"""Data modules for the completion models. Each process gets consecutive rows with about equally many entries."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.completion.observed import Observed, as_observed, pattern_of
+from torchopt_lab.completion.pattern import Pattern
+from torchopt_lab.core import checks, randomness
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.dataset import RatingsDataset
+from torchopt_lab.files.encoding import ColumnCode
+from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features
+from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.streams import Stream, open_stream
+from torchopt_lab.interpretable.planted import planted_features
+from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
+from torchopt_lab.trainers.place import Place
+from torchopt_lab.trainers.streaming import StreamedPattern, StreamedVector
+
+_CHUNK_ENTRIES = 2**18
+
+
+class HeldOut(NamedTuple):
+    rows: Tensor
+    cols: Tensor
+    values: Tensor
+
+
+@dataclass
+class RatingsShard:
+    pattern: Pattern
+    values: Tensor
+    first_row: int
+    n_rows: int
+    held: HeldOut | None
+    fingerprint: list[float]
+    features: Tensor | None = None
+    row_features: Tensor | None = None
+    """Of all processes' rows."""
+    dataset: RatingsDataset | None = None
+    """Its ids and feature files, but none of its ratings."""
+    col_counts: np.ndarray | None = None
+    value_range: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def has_held_out(self) -> bool:
+        return self.held is not None
+
+
+class EntryData(ShardedData[RatingsShard]):
+    def __init__(self, holdout: float, seed: int) -> None:
+        super().__init__()
+        self.holdout, self.seed = checked_share(holdout), checks.whole_number("seed", seed, 0)
+
+    def all_ratings(self) -> Ratings:
+        """What a saved model keeps, for `torchopt-lab predict`."""
+        return _NO_RATINGS
+
+    def _split(self, rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], place: Place) -> RatingsShard:
+        """From all the entries, sorted by row."""
+        held = torch.from_numpy(randomness.held_out(len(values), self.holdout, self.seed)).to(values.device)
+        span = place.span(0, len(values))
+        top, bottom = (
+            0 if edge == 0 else shape[0] if edge == len(values) else int(rows[edge]) for edge in (span.start, span.stop)
+        )
+        own = (rows >= top) & (rows < bottom)
+        training, testing = (
+            [part[mask].to(place.device) for part in (rows - top, cols, values)] for mask in (own & ~held, own & held)
+        )
+        observed = Observed.from_coo(*training, shape=(bottom - top, shape[1]))
+        pattern = pattern_of(observed)
+        fingerprint = _fingerprint(pattern, observed.values, place)
+        return RatingsShard(
+            pattern, observed.values, top, shape[0], HeldOut(*testing) if held.any() else None, fingerprint
+        )
+
+
+class ObservedData(EntryData):
+    """A matrix and its features, used as they are. Every process passes all the rows."""
+
+    def __init__(
+        self,
+        observed: Observed | Tensor,
+        features: Tensor | None = None,
+        *,
+        row_features: Tensor | None = None,
+        holdout: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(holdout, seed)
+        self.observed, self.features, self.row_features = as_observed(observed), features, row_features
+        if not len(self.observed.values):
+            raise InputError("observed has no entries, so there is nothing to fit.")
+
+    def shard(self, place: Place) -> RatingsShard:
+        observed = self.observed
+        values = observed.values.detach().to(torch.promote_types(observed.values.dtype, torch.float32))
+        shard = self._split(observed.rows, observed.cols, values, observed.shape, place)
+        shard.features, shard.row_features = self.features, self.row_features
+        return shard
+
+
+class RatingsData(EntryData):
+    """A ratings file and its feature files, read as `torchopt-lab complete` reads them."""
+
+    def __init__(
+        self,
+        path: str | None = None,
+        features: str | None = None,
+        row_features: str | None = None,
+        row: str | None = None,
+        column: str | None = None,
+        value: str | None = None,
+        holdout: float = 0.2,
+        stream: bool = False,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            path: A row id, a column id and a value on each line. Without one, made-up data with a known answer.
+            features: A line about each column id.
+            row_features: A line about each row id.
+            row: The name of the column of row ids; this and the next two are detected.
+            column: The name of the column of column ids.
+            value: The name of the column of values.
+            holdout: The share of ratings on which the error is measured. A streamed file has none.
+            stream: Read a Parquet or .npy file from disk on every pass. Its ids must be whole numbers from 0, and its
+                lines sorted by row and then column, with no pair twice.
+        """
+        super().__init__(holdout, seed)
+        if path is None and (features or row_features):
+            raise InputError("The data has feature files but no path. Name the ratings file too.")
+        if stream and row_features:
+            raise InputError("A streamed file takes no row_features. Leave them out, or set stream to false.")
+        self.path, self.features, self.row_features, self.roles = path, features, row_features, (row, column, value)
+        self.stream = stream and path is not None
+
+    def shard(self, place: Place) -> RatingsShard:
+        if self.stream:
+            return self._streamed(place)
+        data = place.together(self._dataset)
+        rows, cols, values = (
+            torch.tensor(part) for part in (data.ratings.rows, data.ratings.cols, data.ratings.values)
+        )
+        shard = self._split(rows, cols, values.to(data.dtype), (len(data.row_ids), len(data.col_ids) + 1), place)
+        shard.dataset = RatingsDataset(
+            data.names, data.row_ids, data.col_ids, _NO_RATINGS, data.row_features, data.features
+        )
+        shard.col_counts = np.bincount(data.ratings.cols, minlength=len(data.col_ids) + 1)
+        shard.value_range = values.min().item(), values.max().item()
+        return shard
+
+    def all_ratings(self) -> Ratings:
+        return _NO_RATINGS if self.stream else self._dataset().ratings
+
+    def _dataset(self) -> RatingsDataset:
+        if self.path is None:
+            return _made_up()
+        tables = [None if path is None else read_table(path) for path in (self.features, self.row_features)]
+        ratings = read_table(self.path)
+        data = RatingsDataset.read(ratings, tables[0], tables[1], self.roles)
+        self.notes = [note for table in (ratings, *tables) if table is not None for note in table.notes]
+        return data
+
+    def _open(self) -> Stream:
+        stream = open_stream(str(self.path), _CHUNK_ENTRIES)
+        stream.choose(find_roles(stream.heading(), self.roles))
+        return stream
+
+    def _streamed(self, place: Place) -> RatingsShard:
+        stream = place.together(self._open)
+        span = place.span(0, stream.count)
+        surveys = place.gather(place.together(lambda: _survey(stream, span)))
+        counts = np.zeros(max(top + len(own) for top, own, _, _ in surveys), dtype=np.int64)
+        for top, own, _, _ in surveys:
+            counts[top : top + len(own)] += own
+        offsets = np.concatenate([[0], counts.cumsum()])
+        top, bottom = (
+            0 if edge == 0 else len(counts) if edge == stream.count else int(offsets.searchsorted(edge))
+            for edge in (span.start, span.stop)
+        )
+        low, high = min(survey[3][0] for survey in surveys), max(survey[3][1] for survey in surveys)
+        names, col_ids = (
+            [stream.names[column] for column in stream.chosen],
+            Ids(list(map(str, range(max(survey[2] for survey in surveys))))),
+        )
+        features = place.together(
+            lambda: None if self.features is None else read_features(read_table(self.features), col_ids, names[1])
+        )
+        first, size, dtype = int(offsets[top]), int(offsets[bottom] - offsets[top]), RatingsDataset.dtype_for(low, high)
+        # The columns and the values of a range are asked for one after the other.
+        read = lru_cache(1)(lambda start, stop: torch.from_numpy(stream.read(first + start, first + stop)))
+
+        def vector(column: int, dtype: torch.dtype) -> Any:
+            return StreamedVector(
+                lambda start, stop: read(start, stop)[:, column].to(place.device, dtype, copy=True),
+                size,
+                _CHUNK_ENTRIES,
+            )
+
+        pattern = StreamedPattern(
+            torch.from_numpy(offsets[top : bottom + 1] - first).to(place.device),
+            vector(1, torch.int32),
+            len(col_ids) + 1,
+        )
+        values = vector(2, dtype)
+        shard = RatingsShard(pattern, values, top, len(counts), None, _fingerprint(pattern, values, place))
+        shard.dataset = RatingsDataset(names, Ids(), col_ids, _NO_RATINGS, None, features)
+        shard.col_counts, shard.value_range = place.reduce(pattern.col_counts).cpu().numpy(), (low, high)
+        return shard
+
+
+_NO_RATINGS = Ratings(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+
+
+def _survey(stream: Stream, span: range) -> tuple[int, np.ndarray, int, tuple[float, float]]:
+    """Checks some lines. Returns their first row, each row's count from there, the columns, and the values' range."""
+    top, pieces, n_cols, low, high = 0, [], 0, np.inf, -np.inf
+    for start in span[::_CHUNK_ENTRIES]:
+        before = min(start, 1)
+        chunk = stream.read(start - before, min(start + _CHUNK_ENTRIES, span.stop))
+        ids = chunk[:, :2].clip(-1, 2**31).astype(np.int64)
+        wrong = ((ids != chunk[:, :2]) | (ids < 0) | (ids >= 2**31 - 2)).any(1)
+        wrong[1:] |= np.diff(ids[:, 0] << 32 | ids[:, 1]) <= 0
+        if wrong.any():
+            raise InputError(
+                f"{stream.path}, row {start - before + wrong.argmax() + 1}: a streamed file needs ids that are "
+                "whole numbers from 0, sorted by row and then column, with no pair twice. "
+                "Sort and number it, or set stream to false."
+            )
+        checks.check_memory(f"{stream.path} with ids up to {ids.max():,}", 256 * int(ids.max()), "Number them from 0.")
+        rows = ids[before:, 0]
+        top = int(rows[0]) if start == span.start else top
+        pieces.append((int(rows[0]) - top, np.bincount(rows - rows[0])))
+        n_cols, low, high = (
+            max(n_cols, int(ids[:, 1].max()) + 1),
+            min(low, chunk[:, 2].min()),
+            max(high, chunk[:, 2].max()),
+        )
+    counts = np.zeros(max((offset + len(own) for offset, own in pieces), default=0), dtype=np.int64)
+    for offset, own in pieces:
+        counts[offset : offset + len(own)] += own
+    return top, counts, n_cols, (float(low), float(high))
+
+
+def _fingerprint(pattern: Pattern, values: Tensor, place: Place) -> list[float]:
+    chunks = zip(pattern.cols.split(_CHUNK_ENTRIES), values.split(_CHUNK_ENTRIES), strict=True)
+    return fingerprint_of(chunks, 2, place.reduce, place.device)
+
+
+def _made_up() -> RatingsDataset:
+    """2,000 users rate 200 items by 3 of their 12 features."""
+    data, _ = planted_features(2000, 200, 12, 3, 0.8, noise=0.1)
+    assert data.features is not None
+    codes = [
+        ColumnCode(column=f"f{place + 1}", kind="number", fill=0.5, levels=[], separator="") for place in range(12)
+    ]
+    features = Described(np.arange(200), data.features.double().numpy(), codes, {})
+    ids = (Ids(list(map(str, range(size)))) for size in data.shape)
+    ratings = Ratings(data.rows.numpy(), data.cols.numpy(), data.values.double().numpy())
+    return RatingsDataset(["user", "item", "rating"], next(ids), next(ids), ratings, None, features)

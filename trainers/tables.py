@@ -1,0 +1,289 @@
+"""Data modules for problems that are a sum over the rows of a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.core import checks, randomness
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.scaling import Scaling
+from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.files import classes
+from torchopt_lab.files.encoding import ColumnCode, feature_names
+from torchopt_lab.files.items import read_items
+from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.regression import RegressionDataset
+from torchopt_lab.files.streams import Stream, open_stream
+from torchopt_lab.files.table import Table
+from torchopt_lab.knapsack.planted import published_instance
+from torchopt_lab.subset.planted import planted
+from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
+from torchopt_lab.trainers.place import Place
+from torchopt_lab.trainers.streaming import StreamedRows
+
+CHUNK_ROWS = 32_768
+
+
+@dataclass
+class TableShard:
+    rows: Rows
+    held: Rows | None
+    fingerprint: list[float]
+    scaling: Scaling | None = None
+    """What was done to the first tensor, if it came from a file."""
+    about: dict[str, Any] = field(default_factory=dict)
+    """From a file: its `target`, `codes` and `classes`, or a knapsack's `names` and `rewards`."""
+
+    @property
+    def has_held_out(self) -> bool:
+        return self.held is not None
+
+    @property
+    def names(self) -> list[str] | None:
+        return feature_names(self.about["codes"]) if "codes" in self.about else self.about.get("names")
+
+
+class RowData(ShardedData[TableShard]):
+    def __init__(self, holdout: float, seed: int) -> None:
+        super().__init__()
+        self.holdout, self.seed = checked_share(holdout), checks.whole_number("seed", seed, 0)
+
+    def _split(
+        self, tensors: Sequence[Tensor], place: Place, scaling: Scaling | None = None, **about: Any
+    ) -> TableShard:
+        """Copies this process's part of the training and the held-out rows."""
+        held = randomness.held_out(len(tensors[0]), self.holdout, self.seed)
+
+        def part(mask: np.ndarray) -> Rows:
+            span = place.span(0, int(mask.sum()))
+            index = slice(span.start, span.stop) if mask.all() else np.flatnonzero(mask)[span.start : span.stop]
+            own = [tensor[index].to(place.device, copy=mask.all().item() and place.size > 1) for tensor in tensors]
+            return Rows(own if scaling is None else [scaling.apply(own[0]), *own[1:]], place.reduce, span.start)
+
+        rows = part(~held)
+        return TableShard(rows, part(held) if held.any() else None, _fingerprint(rows), scaling, about)
+
+
+class TensorData(RowData):
+    """Tensors with one row for each record, such as X and y, used as they are. Every process passes all the rows."""
+
+    def __init__(self, *tensors: Tensor, holdout: float = 0.0, seed: int = 0) -> None:
+        super().__init__(holdout, seed)
+        self.tensors = [checks.as_tensor(f"tensors[{index}]", tensor).detach() for index, tensor in enumerate(tensors)]
+        counts = [len(tensor) if tensor.ndim else 0 for tensor in self.tensors]
+        if len(set(counts)) != 1 or not counts[0]:
+            raise InputError(f"The tensors must have the same number of rows, at least one, but they have {counts}.")
+        for index, tensor in enumerate(self.tensors):
+            if tensor.is_floating_point():
+                checks.check_finite(f"tensors[{index}]", tensor)
+
+    def shard(self, place: Place) -> TableShard:
+        return self._split(self.tensors, place)
+
+
+class _LabelledData(RowData):
+    """A table with a target column, whose other columns are encoded and standardised as the commands do."""
+
+    categorical: bool
+
+    def __init__(
+        self,
+        path: str | None = None,
+        target: str | None = None,
+        ignore: Sequence[str] = (),
+        holdout: float = 0.2,
+        stream: bool = False,
+        chunk_rows: int = CHUNK_ROWS,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            path: Any table that the commands read. Without one, made-up data with a known answer.
+            target: The column to predict.
+            ignore: Columns to leave out.
+            holdout: The share of rows on which the error is measured; of a streamed file, the last ones.
+            stream: Read a Parquet or .npy file of numbers from disk on every pass, `chunk_rows` at a time.
+        """
+        super().__init__(holdout, seed)
+        if path is not None and target is None:
+            raise InputError(f"Name the column of {path} to predict in the data's target.")
+        self.path, self.target, self.ignore, self.stream = path, target or "y", list(ignore), stream
+        self.chunk_rows = checks.whole_number("chunk_rows", chunk_rows, 1)
+
+    def shard(self, place: Place) -> TableShard:
+        if self.stream and self.path is not None:
+            return self._streamed(place.together(self._open), place)
+        X, y, about = place.together(self._made_up if self.path is None else self._read)
+        return self._split([X, y], place, Scaling(*(part.to(place.device) for part in Scaling.of(X))), **about)
+
+    def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        raise NotImplementedError
+
+    def _read(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        table = read_table(str(self.path))
+        self.notes = table.notes
+        return self._from_table(table)
+
+    def _made_up(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        X, y, _ = planted(20_000, 40, 5, noise=0.5, correlation=0.5)
+        about = {"target": "y", "codes": _number_codes([f"x{column + 1}" for column in range(40)], [0.0] * 40)}
+        return (X, (y > 0).long(), about | {"classes": ["no", "yes"]}) if self.categorical else (X, y, about)
+
+    def _open(self) -> Stream:
+        stream = open_stream(str(self.path), self.chunk_rows)
+        target = stream.heading().column(self.target, "target")
+        left_out = {target, *(stream.heading().column(name, "ignore") for name in self.ignore)}
+        if stream.count < 2 or len(left_out) == len(stream.names):
+            raise InputError(f"{self.path} needs two or more rows, and a column besides the target.")
+        stream.choose([*(column for column in range(len(stream.names)) if column not in left_out), target])
+        return stream
+
+    def _streamed(self, stream: Stream, place: Place) -> TableShard:
+        edge = max(stream.count - round(self.holdout * stream.count), 1)
+        spans = place.span(0, edge), place.span(edge, stream.count)
+        surveys = place.gather(place.together(lambda: self._survey(stream, *spans)))
+        origin, sums, squares = surveys[0][0], *(sum(survey[part] for survey in surveys) / edge for part in (1, 2))
+        spread = np.sqrt(np.maximum(squares - sums**2, 0))
+        mean, spread = (
+            torch.from_numpy(part[:-1]).to(place.device) for part in (origin + sums, np.where(spread > 0, spread, 1))
+        )
+        *names, target = (stream.names[column] for column in stream.chosen)
+        about: dict[str, Any] = {"target": target, "codes": _number_codes(names, mean.tolist())}
+        labels = mean.new_tensor(sorted(set().union(*(survey[3] for survey in surveys))))
+        if self.categorical:
+            about["classes"] = [f"{label:.15g}" for label in labels.tolist()]
+
+        def rows(span: range, first: int) -> Rows:
+            def read(start: int, stop: int) -> list[Tensor]:
+                table = torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(place.device)
+                y = table[:, -1].contiguous()
+                return [(table[:, :-1] - mean).div_(spread), torch.searchsorted(labels, y) if self.categorical else y]
+
+            return StreamedRows(read, len(span), self.chunk_rows, place.reduce, span.start - first)
+
+        held = rows(spans[1], edge) if edge < stream.count else None
+        fingerprint = [float(edge), *np.abs(origin).tolist(), *squares.tolist()]
+        return TableShard(rows(spans[0], 0), held, fingerprint, Scaling(mean, spread), about)
+
+    def _survey(
+        self, stream: Stream, training: range, held: range
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, set[float]]:
+        """Checks every cell. Returns the first row, the training rows' sums and squares about it, and the labels."""
+        origin, labels = stream.read(0, 1)[0], set[float]()
+        sums, squares = np.zeros_like(origin), np.zeros_like(origin)
+        for span in (training, held):
+            for start in span[:: self.chunk_rows]:
+                chunk = stream.read(start, min(start + self.chunk_rows, span.stop))
+                if self.categorical:
+                    labels.update(np.unique(chunk[:, -1]).tolist())
+                if len(labels) > classes.MAX_CLASSES:
+                    raise InputError(
+                        f"{self.path}: {self.target} has over {classes.MAX_CLASSES:,} classes. Name another target."
+                    )
+                if span is training:
+                    chunk -= origin
+                    sums, squares = sums + chunk.sum(0), squares + np.einsum("ij,ij->j", chunk, chunk)
+        return origin, sums, squares, labels
+
+
+class RegressionData(_LabelledData):
+    """A table with a number to predict, for `SparseRegressionModule`."""
+
+    categorical = False
+
+    def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        data = RegressionDataset.read(table, self.target, self.ignore)
+        return torch.from_numpy(data.X), torch.from_numpy(data.y), {"target": data.target, "codes": data.codes}
+
+
+class ClassificationData(_LabelledData):
+    """A table with a column of classes, for `SVMModule`."""
+
+    categorical = True
+
+    def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        target = classes.target_name(table, self.target)
+        known = classes.labelled(table, target, self.notes)
+        schema = classes.learn_schema(known, target, self.ignore, self.notes)
+        return *classes.Examples.read(known, schema), {
+            "target": target,
+            "codes": schema.codes,
+            "classes": schema.classes,
+        }
+
+
+class ScenarioData(RowData):
+    """The scenarios and rewards of a knapsack, for `KnapsackModule`."""
+
+    def __init__(
+        self,
+        path: str | None = None,
+        rewards: str | None = None,
+        holdout: float = 0.0,
+        stream: bool = False,
+        chunk_rows: int = CHUNK_ROWS,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            path: A row for each scenario and a column for each item. Without one, the published random instance.
+            rewards: A file as the knapsack command takes it.
+            holdout: The share of scenarios on which the choice is valued afresh; of a streamed file, the last ones.
+            stream: Read a Parquet or .npy file of numbers from disk on every pass, `chunk_rows` at a time.
+        """
+        super().__init__(holdout, seed)
+        if (path is None) != (rewards is None):
+            raise InputError("The data's path and rewards go together. Give both files, or neither.")
+        self.path, self.rewards, self.stream = path, rewards, stream
+        self.chunk_rows = checks.whole_number("chunk_rows", chunk_rows, 1)
+
+    def shard(self, place: Place) -> TableShard:
+        if self.path is None:
+            rewards, scenarios = published_instance(50_000, 20)
+            return self._split([scenarios], place, names=[f"item{item + 1}" for item in range(20)], rewards=rewards)
+        if not self.stream:
+            names, rewards, scenarios = place.together(lambda: self._items(read_table(str(self.path))))
+            return self._split([scenarios], place, names=names, rewards=rewards)
+        stream = place.together(lambda: open_stream(str(self.path), self.chunk_rows))
+        names, rewards, _ = place.together(lambda: self._items(stream.heading()))
+        stream.choose([stream.names.index(name) if name in stream.names else item for item, name in enumerate(names)])
+        edge = max(stream.count - round(self.holdout * stream.count), 1)
+
+        def rows(span: range, first: int) -> Rows:
+            place.together(
+                lambda: [
+                    len(stream.read(start, min(start + self.chunk_rows, span.stop)))
+                    for start in span[:: self.chunk_rows]
+                ]
+            )
+
+            def read(start: int, stop: int) -> list[Tensor]:
+                return [torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(place.device)]
+
+            return StreamedRows(read, len(span), self.chunk_rows, place.reduce, span.start - first)
+
+        training, held = rows(place.span(0, edge), 0), rows(place.span(edge, stream.count), edge)
+        return TableShard(
+            training, held if held.total else None, _fingerprint(training), None, {"names": names, "rewards": rewards}
+        )
+
+    def _items(self, scenarios: Table) -> Any:
+        rewards = read_table(str(self.rewards))
+        items = read_items(scenarios, rewards)
+        self.notes = scenarios.notes + rewards.notes
+        return items
+
+
+def _number_codes(names: Sequence[str], means: Sequence[float]) -> list[ColumnCode]:
+    return [
+        ColumnCode(column=name, kind="number", fill=mean, levels=[], separator="")
+        for name, mean in zip(names, means, strict=True)
+    ]
+
+
+def _fingerprint(rows: Rows) -> list[float]:
+    return fingerprint_of(rows.chunks(CHUNK_ROWS), len(rows.tensors), rows.reduce, rows.device)
