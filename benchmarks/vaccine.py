@@ -23,9 +23,9 @@ def united_states(folder):
     return outlook, *(campaign.read_places(table, regions, ("city", "fips")).places for table in (cities, counties))
 
 
-def us_plan(bench, blocking, backend="cbc"):
+def us_plan(bench, blocking):
     inputs = united_states(data_file("epidemic"))
-    model = VaccineAllocation(blocking=blocking, backend=backend, **SETTINGS)
+    model = VaccineAllocation(blocking=blocking, **SETTINGS)
     best = model.plan(*inputs)
     bench.say(f"{best.seconds:.1f} s, {best.iterations} round(s), gap of the integer program {best.program_gap:.3%}")
     plans = {"plan": best, **model.baselines(*inputs)}
@@ -48,5 +48,4 @@ def us_plan(bench, blocking, backend="cbc"):
 WORKLOADS = {
     "US plan on CBC, blocking 0": partial(us_plan, blocking=0),
     "US plan on CBC, blocking 1": partial(us_plan, blocking=1),
-    "US plan on HiGHS, blocking 0": partial(us_plan, blocking=0, backend="highs"),
 }

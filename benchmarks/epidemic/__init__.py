@@ -25,8 +25,8 @@ def load(kind, until=None):
     return series, [torch.from_numpy(part) for part in (series.cases, series.deaths, people)]
 
 
-def fitting(bench, date, plain):
-    cases, deaths, people = load("states", date)[1]
+def fitting(bench):
+    cases, deaths, people = load("states", "2020-09-21")[1]
     windows = list(
         zip(
             last_window(torch.stack([cases, deaths], 1), people, 60, DETECTION).steady.numpy(),
@@ -35,9 +35,6 @@ def fitting(bench, date, plain):
         )
     )
 
-    def scipy_fit(**settings):
-        return lambda: [peer.fit(*window, **settings) for window in windows]
-
     def loss(answers):
         exact = (peer.residuals(z, *window, rtol=1e-9) for z, window in zip(answers, windows, strict=True))
         return f"loss {sum((found**2).sum() for found in exact):.4f}"
@@ -45,12 +42,9 @@ def fitting(bench, date, plain):
     contenders = {
         "DELPHI, 4 starts": lambda: DELPHI().fit(cases, deaths, people).unknowns.numpy(),
         "DELPHI, 1 start": lambda: DELPHI(starts=1).fit(cases, deaths, people).unknowns.numpy(),
-    }
-    if plain:
-        contenders["SciPy, its own Jacobian, 1 start"] = scipy_fit(rtol=1e-4, ftol=1e-4, stacked=False)
-    else:
         # The loosest tolerances that come near our loss; at SciPy's default rtol of 1e-3 it is several percent higher.
-        contenders["SciPy, stacked Jacobian, 1 start"] = scipy_fit(rtol=1e-4, ftol=1e-4)
+        "SciPy, 1 start": lambda: [peer.fit(*window, rtol=1e-4, ftol=1e-4) for window in windows],
+    }
     bench.compare(contenders, loss)
 
 
@@ -87,8 +81,7 @@ def calibration(bench):
 
 
 WORKLOADS = {
-    "fitting 51 states, tuned SciPy": partial(fitting, date="2020-09-21", plain=False),
-    "fitting 51 states, plain SciPy": partial(fitting, date="2020-09-21", plain=True),
+    "fitting 51 states": fitting,
     "errors in percent (cases / deaths) on the thesis's dates": thesis_dates,
     **{f"errors in percent (cases / deaths) over 13 dates, {kind}": partial(backtests, kind=kind) for kind in FILES},
     "the quantiles behind the built-in intervals": calibration,

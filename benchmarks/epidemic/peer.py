@@ -45,14 +45,11 @@ def residuals(z, totals, population, rtol):
     return found[:, 0] if alone else found
 
 
-def fit(totals, population, *, rtol, ftol, stacked=True, method="trf"):
-    """With `stacked`, the 13 copies of a Jacobian share one `solve_ivp` call; otherwise SciPy takes differences."""
+def fit(totals, population, *, rtol, ftol):
+    """The 13 copies of a Jacobian share one `solve_ivp` call, which is much faster than SciPy's own differences."""
 
     def jacobian(z, *arguments):
         columns = residuals(z[:, None] + NUDGE * np.eye(UNKNOWNS, UNKNOWNS + 1, 1), *arguments)
         return (columns[:, 1:] - columns[:, :1]) / NUDGE
 
-    jac = jacobian if stacked else "2-point"
-    return least_squares(
-        residuals, np.zeros(UNKNOWNS), jac, method=method, ftol=ftol, args=(totals, population, rtol)
-    ).x
+    return least_squares(residuals, np.zeros(UNKNOWNS), jacobian, ftol=ftol, args=(totals, population, rtol)).x
