@@ -44,16 +44,22 @@ def tiny_budgets(bench: Bench) -> None:
 def jumps(bench: Bench) -> None:
     for name in STANDARD:
         for jump in (1.5, 2.0, 0.5):
-            bench.say(f"{name}, prices times {jump}: {describe(market(name, CAMPAIGNS, ROUNDS, SEED, jump))}")
+            auctions = market(name, CAMPAIGNS, ROUNDS, SEED, jump)
+            halves = (part.view(CAMPAIGNS, 2, -1) for part in auctions[:2])
+            apart = hindsight_optimum(*halves, budget=auctions.budget / 2).objective.sum(1)
+            whole = hindsight_optimum(*auctions[:2], budget=auctions.budget).objective
+            bench.say(
+                f"{name}, prices times {jump}: {describe(auctions)}; each half's optimum {(apart / whole).mean():.3f}"
+            )
 
 
 def regret(bench: Bench) -> None:
-    horizons = np.array([300, 1000, 3000, 10_000, 30_000, 100_000])
+    horizons = np.array([1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000])
     # Market B's rival bids are so often below the value that the strict policies' buffer can fill.
     budgets = {"approximate": None, "strict": None, "approximate-budget": 0.3, "strict-budget": 0.3, "pacer": 0.3}
     regrets: dict[str, list[float]] = {method: [] for method in POLICIES}
     for horizon in horizons.tolist():
-        values, rivals, _ = market("B", 16, horizon, SEED)
+        values, rivals, _ = market("B", max(30_000 // horizon, 1), horizon, SEED)
         for method, rate in budgets.items():
             result = RoSBidder(horizon, budget=rate and rate * horizon, method=method).replay(values, rivals)
             regrets[method].append((result.bound - result.objective).mean().item())

@@ -24,18 +24,33 @@ def with_cvxpy(slopes: np.ndarray, offsets: np.ndarray, centres: np.ndarray) -> 
     return cp.Problem(cp.Minimize(objective), limits).solve("CLARABEL", tol_gap_rel=1e-6, tol_feas=1e-6)
 
 
+def with_cvxpy_by_terms(slopes: np.ndarray, offsets: np.ndarray, centres: np.ndarray) -> float:
+    import cvxpy as cp
+
+    count, _, width = slopes.shape
+    theta = cp.Variable(count + width - 1)
+    parts = [theta[i : i + width] for i in range(count)]
+    terms = [cp.max(slopes[i] @ part + offsets[i]) + cp.norm(part - centres[i]) for i, part in enumerate(parts)]
+    problem = cp.Problem(cp.Minimize(cp.sum(terms)), [theta >= BOX[0], theta <= BOX[1]])
+    return problem.solve("CLARABEL", tol_gap_rel=1e-6, tol_feas=1e-6)
+
+
 def minimum(terms, parameters) -> float:
     return DecomposableMinimizer(terms, BOX).solve(*parameters).objective.item()
 
 
 def times(bench: Bench) -> None:
-    for count in (8, 128, 256, 1024, 8192):
+    for count in (128, 256, 512, 1024, 8192):
         terms, parameters = chain(count)
         bench.say(f"{count} terms")
         contenders = {
             "DecomposableMinimizer": partial(minimum, terms, parameters),
             "cvxpy, Clarabel": partial(with_cvxpy, *(part.numpy() for part in parameters)),
         }
+        if count == 128:
+            contenders["cvxpy, one expression per term"] = partial(
+                with_cvxpy_by_terms, *(part.numpy() for part in parameters)
+            )
         bench.compare(contenders, lambda value: f"objective {value:.7g}")
 
 
@@ -43,7 +58,7 @@ def calls(bench: Bench) -> None:
     for count, width in ((8, 2), (32, 2), (128, 2), (1024, 2), (32, 6)):
         terms, parameters = chain(count, width)
         for method in ("bundle", "selective"):
-            result = DecomposableMinimizer(terms, BOX, method=method, time_limit=15).solve(*parameters)
+            result = DecomposableMinimizer(terms, BOX, method=method).solve(*parameters)
             bench.say(
                 f"{count:>5} terms on {width}, {method:<10} gap {result.gap:.0e}, calls per term "
                 f"{result.calls.double().mean():.1f} (from {result.calls.min()} to {result.calls.max()})"

@@ -2,6 +2,7 @@ import copy
 import io
 import itertools
 import math
+import threading
 from statistics import geometric_mean
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch.testing import assert_close
 
 from examples import polish_network
 from tests.contract.device_guard import device_guard, guarded_backward
+from tests.shards import run_sharded
 from torchopt_lab import InputError, LimitWarning, Status
 from torchopt_lab.optim import INGD, cutting_plane
 from torchopt_lab.optim.hull import Hull, shortest_weights
@@ -154,7 +156,7 @@ def test_bisection_returns_the_far_end():
 
 def test_limits_are_reported_and_can_be_raised():
     x, closure = PROBLEMS["CB2"].prepare()
-    optimizer = INGD([x], max_eval=12)
+    optimizer = INGD([x], max_eval=12, radius=1e-3, tol=1e-2)
     with pytest.warns(LimitWarning):
         while not optimizer.finished:
             optimizer.step(closure)
@@ -209,6 +211,29 @@ def test_noise_and_changing_batches_are_explained():
 def test_refusals(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt(torch.ones(60, requires_grad=True))
+
+
+def test_processes_agree_on_the_mean_loss(monkeypatch):
+    own = threading.local()
+    monkeypatch.setattr("torchopt_lab.optim.oracle.all_processes", lambda total: own.reduce(total))
+    monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
+
+    def work(targets, reduce):
+        own.reduce = reduce
+        x, local = Problem(lambda x: (x - torch.tensor(targets)).abs().sum(), [9.0], 0).prepare()
+
+        def closure():
+            loss = local()
+            x.grad = reduce(x.grad) / 2
+            return loss
+
+        optimizer = INGD([x], distributed=True)
+        while not optimizer.finished:
+            optimizer.step(closure)
+        return x.item()
+
+    first, second = run_sharded(work, [[1.0, 2.0], [7.0]])
+    assert first == second == pytest.approx(2, abs=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore")

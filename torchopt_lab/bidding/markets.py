@@ -50,4 +50,5 @@ def market(name: str, campaigns: int, rounds: int, seed: int, jump: float = 1.0)
     draw, budget_per_round = _MARKETS[name]
     values, rival_bids = draw(np.random.default_rng(seed), (campaigns, rounds))
     rival_bids[:, rounds // 2 :] *= jump
-    return Market(*(torch.from_numpy(part.clip(max=1)) for part in (values, rival_bids)), budget_per_round * rounds)
+    capped = [torch.from_numpy(part.clip(max=1)) for part in (values, rival_bids)]
+    return Market(capped[0], capped[1], budget_per_round * rounds)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchopt_lab.bidding.hindsight import best_purchase
 from torchopt_lab.bidding.pacer import Pacer
 from torchopt_lab.bidding.policy import Policy, State
 from torchopt_lab.bidding.published import Approximate, ApproximateBudget, Strict, StrictBudget
+from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.loop import Budget, Measure, run
 from torchopt_lab.core.result import Result, Status, status_where
 
@@ -26,6 +27,7 @@ POLICIES: dict[str, type[Policy]] = {
     "strict-budget": StrictBudget,
 }
 _ROUNDS_PER_STEP = 500
+_AUCTIONS_IN_CACHE = 2**17
 
 
 class Auctions(NamedTuple):
@@ -151,9 +153,7 @@ def replay(
     value = (values * auctions.allocations).sum(-1)
     with torch.no_grad():
         funds = (campaigns.budget - start["spend"]).relu(), start["slack"].relu()
-        offered = (values * active)[..., :rounds]
-        bound = best_purchase(offered, rivals[..., :rounds], campaigns.ros, *funds).bound
-        assert bound is not None
+        bound = _bound(*(part[..., :rounds] for part in (values, rivals, active)), campaigns.ros, *funds)
         share = torch.where((bound > 0) | (value > 0), value / bound, 1.0)
     result = Replay(
         solution=auctions,
@@ -173,3 +173,13 @@ def replay(
         rounds=rounds,
     )
     return result, state
+
+
+def _bound(values: Tensor, rivals: Tensor, active: Tensor, *limits: Tensor) -> Tensor:
+    """The hindsight optimum, for a few campaigns at a time."""
+    shape, count = values.shape[:-1], max(_AUCTIONS_IN_CACHE // values.shape[-1], 1)
+    parts = [flat_batch(part, shape, 1) for part in (values, rivals, active)]
+    parts += [flat_batch(limit, shape, 0) for limit in limits]
+    pieces = zip(*(part.split(count) for part in parts), strict=True)
+    bounds = [best_purchase(value * mask, rival, *own).bound for value, rival, mask, *own in pieces]
+    return torch.cat(cast(list[Tensor], bounds)).view(shape)

@@ -1,6 +1,7 @@
 """The default method: query every term at the barrier centre of all the cuts, each term keeping its own."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,8 +10,7 @@ from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.decomposable.master import Master
 from torchopt_lab.decomposable.oracle import Oracle
 
-# The cuts change every round, so an exact centre saves no queries.
-_NEWTON_STEPS = 4
+_MOST_NEWTON_STEPS = 40
 
 
 @dataclass
@@ -19,6 +19,7 @@ class State:
     best: np.ndarray
     upper: float
     lower: float
+    last_difference: float = field(default=math.inf, kw_only=True)
 
     @classmethod
     def first(cls, oracle: Oracle) -> "State":
@@ -49,11 +50,15 @@ class Bundle:
         return State.first(self.oracle)
 
     def step(self, state: State, budget: Budget) -> State:
-        master, scale = state.master, state.master.scale(state.upper)
-        if self._is_close(state, budget.tol * scale):
+        if self._is_close(state, budget.tol * abs(state.upper)):
             return state
-        wanted_gap = max((state.upper - state.lower) / 3, 1e-15 * scale)
-        master.centre(min(master.softness, wanted_gap / master.barriers), steps=_NEWTON_STEPS)
+        master, difference = state.master, state.upper - state.lower
+        # The cuts change every round, so a rough centre serves as well as an exact one until progress slows.
+        rough = max(3, round(math.log(master.layout.count, 5)))
+        steps = rough if difference < 0.8 * state.last_difference else _MOST_NEWTON_STEPS
+        wanted = max(difference / 3, 1e-15 * abs(state.upper))
+        master.centre(min(master.softness, wanted / master.barriers), steps=steps)
+        state.last_difference = difference
         state.lower = max(state.lower, master.bound())
         if not self._is_close(state, budget.tol * abs(state.upper)):
             state.visit(master.theta)

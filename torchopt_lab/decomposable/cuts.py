@@ -32,8 +32,10 @@ class Cuts:
     def of(cls, block: Block, first: Answer) -> "Cuts":
         ones = np.ones((1, len(first.values)))
         offsets = first.values - (first.slopes * first.points).sum(0)
-        planes = first.points[:, None], first.values[None], first.slopes[:, None], offsets[None]
-        return cls(block, *(part.copy() for part in planes), ones, ones.copy(), first.values, ones[0].astype(np.int64))
+        points, values, slopes = (part[..., None, :].copy() for part in (first.points, first.values, first.slopes))
+        return cls(
+            block, points, values, slopes, offsets[None], ones, ones.copy(), first.values, ones[0].astype(np.int64)
+        )
 
     @property
     def weights(self) -> np.ndarray:
@@ -43,32 +45,30 @@ class Cuts:
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.offsets + along(self.slopes, points)
 
-    def add(self, answer: Answer, rounding: float) -> tuple[np.ndarray, np.ndarray]:
-        """Stores the answer's cuts, with no dual yet, and returns their places."""
+    def add(self, answer: Answer, rounding: float) -> np.ndarray:
+        """Stores the answer's cuts, with no dual yet, and returns the (j, n) mask of their places."""
         self._check_convex(answer, rounding)
-        columns = np.flatnonzero(answer.asked)
-        rows = self.counts[columns]
-        if len(rows) and rows.max() == len(self.values):
-            self.points, self.values, self.slopes, self.offsets = (
-                np.concatenate([part, part[..., :1, :]], -2)
-                for part in (self.points, self.values, self.slopes, self.offsets)
-            )
-            self.presence = np.vstack([self.presence, np.full_like(self.heights, ABSENT)])
-            self.duals = np.vstack([self.duals, ABSENT * self.duals[0]])
-        self.points[:, rows, columns], self.slopes[:, rows, columns] = (
-            answer.points[:, columns],
-            answer.slopes[:, columns],
-        )
-        self.values[rows, columns] = answer.values[columns]
-        self.offsets[rows, columns] = (answer.values - (answer.slopes * answer.points).sum(0))[columns]
-        self.presence[rows, columns] = 1
         self.counts = self.counts + answer.asked
-        return rows, columns
+        planes = [self.points, self.values, self.slopes, self.offsets]
+        if self.counts.max() > len(self.values):
+            planes = [np.concatenate([part, part[..., :1, :]], -2) for part in planes]
+            self.points, self.values, self.slopes, self.offsets = planes
+            self.presence, self.duals = (
+                np.concatenate([part, ABSENT * part[:1]]) for part in (self.presence, self.duals)
+            )
+        new = np.arange(1, len(self.values) + 1)[:, None] == self.counts * answer.asked
+        offsets = answer.values - (answer.slopes * answer.points).sum(0)
+        for part, addition in zip(planes, (answer.points, answer.values, answer.slopes, offsets), strict=True):
+            np.copyto(part, addition[..., None, :], where=new)
+        self.presence[new] = 1
+        return new
 
     def _check_convex(self, answer: Answer, rounding: float) -> None:
         apart, rise = self.points - answer.points[:, None], self.values - answer.values
         # The new value against the old cuts, and the old values against the new cut.
         excess = np.maximum(rise - np.einsum("kjn,kjn->jn", self.slopes, apart), along(apart, answer.slopes) - rise)
+        if excess.max() <= 1e-9 * np.abs(answer.values).min():
+            return
         # A value may be a small difference of large parts, so the largest magnitudes seen set the noise.
         sizes = np.abs(self.values).max(0) + np.abs(self.offsets).max(0) + np.abs(answer.values)
         sizes += (np.abs(answer.slopes) * np.abs(self.points).max(1)).sum(0)

@@ -37,6 +37,7 @@ class Layout:
         entries = sum(group.support.size * group.support.shape[1] for group in groups)
         checks.check_memory("The terms' Hessian", 64 * entries, "Split wide terms into narrower ones.")
         self.blocks = _blocks(groups)
+        self._coordinates = np.concatenate([block.support for block in self.blocks], axis=None)
         rows = np.concatenate([np.repeat(block.support, len(block.support), 0).ravel() for block in self.blocks])
         cols = np.concatenate([np.tile(block.support, (len(block.support), 1)).ravel() for block in self.blocks])
         self._rows, self._cols = np.append(rows, np.arange(size)), np.append(cols, np.arange(size))
@@ -51,14 +52,11 @@ class Layout:
 
     def scatter(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """Adds each block's (k, n) values up by coordinate."""
-        total = np.zeros(self.size)
-        for block, part in zip(self.blocks, parts, strict=True):
-            total += np.bincount(block.support.ravel(), part.ravel(), self.size)
-        return total
+        return np.bincount(self._coordinates, np.concatenate(parts, axis=None), self.size)
 
     def factor(self, parts: Sequence[np.ndarray], diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """A solver for the sum of each block's positive semidefinite (k, k, n) matrices and a positive diagonal."""
-        entries = np.concatenate([*(part.ravel() for part in parts), diagonal])
+        entries = np.concatenate([*parts, diagonal], axis=None)
         if not self._banded:
             matrix = self._matrix(entries)
             matrix.setdiag(matrix.diagonal() * (1 + 1e-15))

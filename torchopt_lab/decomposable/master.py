@@ -34,6 +34,7 @@ class Master:
         # A fixed coordinate has no interior. It gets a stand-in range, on which nothing depends.
         spare = np.where(oracle.free, 0.0, 1 + np.abs(oracle.low))
         self.box = np.stack([oracle.low - spare, oracle.high + spare])
+        self._interior = np.nextafter(self.box, self.box[::-1])
         self.curvature = oracle.ridge * oracle.free
         # Slightly off it, since a symmetric point is where kinks mislead autograd and a concave term looks flat.
         tilt = 1e-3 * np.cos(np.arange(1, self.layout.size + 1))
@@ -56,20 +57,20 @@ class Master:
         return sum(int(cuts.counts.sum()) for cuts in self.cuts) + 2 * self.layout.size
 
     def add(self, cuts: Cuts, answer: Answer) -> None:
-        rows, columns = cuts.add(answer, self.oracle.rounding)
+        new = cuts.add(answer, self.oracle.rounding)
         apart = self.theta[cuts.block.support] - answer.points
-        level, height = (answer.values + (answer.slopes * apart).sum(0))[columns], cuts.heights[columns]
+        level, height = answer.values + (answer.slopes * apart).sum(0), cuts.heights
         # Raising a height restores feasibility. The new slack is as wide as the cut was deep.
         slack = np.maximum(np.abs(height - level), self.softness)
-        cuts.heights[columns] = np.maximum(height, level + slack)
-        cuts.duals[rows, columns] = np.where(level > height, 0.5, self.softness / slack)
+        cuts.heights = np.where(answer.asked, np.maximum(height, level + slack), height)
+        np.copyto(cuts.duals, np.where(level > height, 0.5, self.softness / slack), where=new)
         cuts.duals = cuts.weights
 
     def bound(self) -> float:
         """The least value over the box of one convex combination of each term's cuts."""
         oracle, weights = self.oracle, [cuts.weights for cuts in self.cuts]
         slope = self.layout.scatter([combined(cuts.slopes, own) for cuts, own in zip(self.cuts, weights, strict=True)])
-        lowest = oracle.clipped(-slope / oracle.ridge) if oracle.ridge else np.where(slope > 0, oracle.low, oracle.high)
+        lowest = oracle.clipped(-slope / oracle.ridge if oracle.ridge else np.copysign(np.inf, -slope))
         offsets = [cuts.offsets * own for cuts, own in zip(self.cuts, weights, strict=True)]
         return oracle.total(lowest, offsets) + float(slope @ lowest)
 
@@ -134,7 +135,7 @@ class Master:
             targets.append(pull - cuts.duals * change)
             primal, dual = min(primal, change.min()), min(dual, (targets[-1] / cuts.duals).min() - 1)
         primal, dual = (_TO_BOUNDARY / max(-fall, _TO_BOUNDARY) for fall in (primal, dual))
-        self.theta = np.clip(self.theta + primal * move, *np.nextafter(self.box, self.box[::-1]))
+        self.theta = np.minimum(np.maximum(self.theta + primal * move, self._interior[0]), self._interior[1])
         self.box_duals += dual * (box_target - self.box_duals)
         for cuts, rise, target in zip(self.cuts, rises, targets, strict=True):
             cuts.heights += primal * rise

@@ -41,7 +41,7 @@ class Oracle:
         """Of the least precise dtype that a function has returned."""
 
     def clipped(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.low, self.high)
+        return np.minimum(np.maximum(theta, self.low), self.high)
 
     def total(self, theta: np.ndarray, values: Sequence[np.ndarray]) -> float:
         inside = self.clipped(theta)
@@ -53,14 +53,15 @@ class Oracle:
     def ask(self, block: Block, points: np.ndarray, asked: np.ndarray | None = None) -> Answer:
         """Queries the terms where `asked`. They are constant along coordinates that the box fixes."""
         asked = np.ones(points.shape[1], dtype=bool) if asked is None else asked
-        inside = np.clip(points, self.low[block.support], self.high[block.support])
+        free = self.free[block.support]
+        inside = np.where(free, points, self.low[block.support])
         values, slopes = np.zeros(len(asked)), np.zeros_like(points)
         for group, columns in block.members:
             rows = np.flatnonzero(asked[columns])
             if len(rows):
                 chosen = columns if len(rows) == len(self.groups[group]) else columns.start + rows
                 values[chosen], slopes[:, chosen] = self._query(group, rows, inside[:, chosen])
-        return Answer(points, values, slopes * self.free[block.support], asked)
+        return Answer(points, values, slopes * free, asked)
 
     def evaluate(self, group: int, x: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """The function's values, and its subgradients if it gives them."""
@@ -95,9 +96,10 @@ class Oracle:
                     f"Autograd cannot follow the function of terms[{group}] back to x. Write it in torch operations, "
                     "or return (values, subgradients)."
                 )
-            given = torch.autograd.grad(found.sum(), x, materialize_grads=True)[0] if given is None else given
+            if given is None:
+                (given,) = torch.autograd.grad(found, x, torch.ones_like(found), materialize_grads=True)
         values, slopes = (part.detach().double().cpu().numpy() for part in (found, given))
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        if not np.isfinite(values.sum() + slopes.sum()):
             row = (np.isfinite(values) & np.isfinite(slopes).all(1)).argmin()
             raise InputError(
                 f"Term {rows[row]} of terms[{group}] has the value {values[row]} and the subgradient {slopes[row]} at "

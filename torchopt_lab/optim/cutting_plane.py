@@ -59,6 +59,10 @@ def _bisected(search: Search, direction: Tensor, length: float, end: Sample, wea
 class Region:
     """A ball cut by half-spaces, and hit-and-run walkers inside it whose mean estimates its centroid."""
 
+    _walkers: np.ndarray
+    _normals: np.ndarray
+    _levels: np.ndarray
+
     def __init__(self, size: int, random: np.random.Generator) -> None:
         self._size, self._random = size, random
         self._restart()
