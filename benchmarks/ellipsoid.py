@@ -87,7 +87,7 @@ def covering_objective(X: np.ndarray, shape: np.ndarray) -> str:
 
 def against_wolfe_atwood(count: int, size: int, bench: Bench) -> None:
     X = gaussian(count, size)
-    peers = {f"Wolfe-Atwood, eliminate every {n}": partial(wolfe_atwood, X, n) for n in (3, 10, 100)}
+    peers = {f"Wolfe-Atwood, eliminate every {n}": partial(wolfe_atwood, X, n) for n in (10, 100)}
     contenders = {"default": partial(ours, X), **peers, "method='wolfe-atwood'": partial(ours, X, "wolfe-atwood")}
     bench.compare(contenders, partial(covering_objective, X))
 

@@ -15,6 +15,11 @@ from torchopt_lab.modules import CoveringEllipsoid
 PICKS = np.random.default_rng(0).integers(30, size=12_000)
 CLOUDS = {
     "gaussian": lambda: normal(0, 12_000, 6),
+    "many rows": lambda: normal(0, 100_000, 3),
+    "many rows, one far out": lambda: normal(0, 100_000, 2).index_fill(0, torch.tensor(1), 1000.0),
+    "many rows, one off the plane": lambda: (
+        normal(0, 100_000, 2).index_fill(1, torch.tensor(1), 0).index_fill(0, torch.tensor(1), 1)
+    ),
     "lognormal": lambda: normal(1, 12_000, 5).exp(),
     "cauchy": lambda: normal(2, 3000, 5) / normal(3, 3000, 1),
     "duplicates": lambda: normal(4, 30, 3)[PICKS],

@@ -16,7 +16,6 @@ from torchopt_lab.ellipsoid.methods import Method
 from torchopt_lab.ellipsoid.problem import Problem
 from torchopt_lab.leverage.gram import information, take_rows
 from torchopt_lab.leverage.layer import graded
-from torchopt_lab.leverage.rows import whiten
 
 _SINGLE_TOL = 1e-4
 
@@ -40,7 +39,7 @@ def cover(X: Tensor, centered: bool, method: Method, budget: Budget, priority: T
     """The least ellipsoid around each of X (B, n, d)."""
     size, dtype = X.shape[-1], working_dtype(X)
     with solving(X.device):
-        problem = Problem(whiten("X", X.detach(), lifted=not centered), covering=True)
+        problem = Problem(method.rows(X, lifted=not centered), covering=True)
         weighting, finished, history, sample = method.find(problem, budget, priority)
         degenerate = gradient.degenerate(problem.rows, weighting, budget.tol)
         highest, farthest = weighting.scores.max(1, keepdim=True)

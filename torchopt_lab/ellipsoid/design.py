@@ -16,7 +16,6 @@ from torchopt_lab.ellipsoid.methods import Method
 from torchopt_lab.ellipsoid.problem import Problem
 from torchopt_lab.leverage.gram import information, inverse_root, members
 from torchopt_lab.leverage.layer import graded
-from torchopt_lab.leverage.rows import whiten
 
 _MAX_RUNS = 10**9
 
@@ -56,7 +55,7 @@ def design(X: Tensor, runs: Runs | None, method: Method, budget: Budget, priorit
     if runs is not None:
         runs.check(count, size)
     with solving(X.device):
-        problem = Problem(whiten("X", X.detach()), covering=False)
+        problem = Problem(method.rows(X), covering=False)
         weighting, finished, history, _ = method.find(problem, budget, priority)
         degenerate = gradient.degenerate(problem.rows, weighting, budget.tol)
         bound = problem.measure(weighting).bound

@@ -33,7 +33,7 @@ class Sampling:
     def choose(self, rows: Rows, seed: int) -> Tensor:
         """The sampled rows (B, s). An item that needs fewer than s repeats its first, which changes nothing."""
         exact = self.scores == "exact"
-        scores = rows.squared_lengths() if exact else sketched_scores(rows, randomness.stream(seed, 1))
+        scores = rows.leverage if exact else sketched_scores(rows, randomness.stream(seed, 1))
         if self.threshold is None:
             size = math.ceil(round((self.fraction or _DEFAULT_FRACTION) * rows.count, 6))
             return spanning(rows, scores.topk(max(size, rows.width)).indices, seed)

@@ -1,7 +1,6 @@
 """The default: solve on the rows of highest leverage, check all rows, bring in the violators, and repeat."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -38,13 +37,9 @@ class WorkingSet:
     def _intake(self) -> int:
         return min(max(100, 10 * self.problem.rows.width), self.problem.rows.count)
 
-    @cached_property
-    def _leverage(self) -> Tensor:
-        return self.problem.rows.squared_lengths()
-
     def start(self) -> Round:
         rows = self.problem.rows
-        priority = self._leverage if self.priority is None else self.priority
+        priority = rows.leverage if self.priority is None else self.priority
         index = spanning(rows, priority.topk(self._intake).indices, self.seed)
         weights = torch.full_like(index, 1 / index.shape[1], dtype=torch.float64)
         unmeasured = Weighting(index, weights, priority, rows.log_det)
@@ -61,7 +56,7 @@ class WorkingSet:
         # The time goes in many small operations, and each is cheaper without version counting.
         with torch.inference_mode():
             weights = _solve(rows.take(index), weights, distance, target, target == finest, budget)
-        latest = weigh(rows, index, weights.clone(), self._leverage)
+        latest = weigh(rows, index, weights.clone(), rows.leverage)
         return Round(state.number + 1, _better(latest, state.best) if state.number else latest, latest)
 
     def measure(self, state: Round) -> Measure:

@@ -1,7 +1,9 @@
 """Tall matrices in whitened coordinates. They are visited in blocks, so the data is never copied whole."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torchopt_lab.leverage.gram import inverse_root, log_determinant, take_rows
 
 _BLOCK_CELLS = 2**17
 _SAMPLE_ROWS = 512
+_ROUGH_ROWS = 2**15
 _ROUNDS = 4
 
 
@@ -47,6 +50,10 @@ class Rows:
     def log_det(self) -> Tensor:
         """What to add to the log-determinant of a Gram matrix of these rows, to get that of the data's."""
         return -log_determinant(self.transform)
+
+    @cached_property
+    def leverage(self) -> Tensor:
+        return self.squared_lengths()
 
     def times(self, root: Tensor) -> "Rows":
         return replace(self, transform=self.transform @ root)
@@ -125,6 +132,18 @@ def whiten(name: str, data: Tensor, *, lifted: bool = False, dtype: torch.dtype 
         item = int(refused.nonzero()[0])
         raise _dependence(name if batch == 1 else f"{name} (batch item {item})", data[item], lifted)
     return rows
+
+
+def whiten_roughly(name: str, data: Tensor, *, lifted: bool = False) -> Rows:
+    """As `whiten`, but by a sample of the rows if that turns out to stand for them all. It saves a pass."""
+    stride = data.shape[1] // _ROUGH_ROWS | 1
+    if stride > 2:
+        with suppress(InputError):
+            sample = whiten(name, data[:, ::stride], lifted=lifted)
+            rows = Rows(data, sample.transform / stride**0.5, sample.origin)
+            if (rows.leverage.sum(1) < 1.2 * rows.width).all():
+                return rows
+    return whiten(name, data, lifted=lifted)
 
 
 def _dependence(name: str, matrix: Tensor, lifted: bool) -> DependentColumns:

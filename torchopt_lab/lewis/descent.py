@@ -5,6 +5,7 @@ They move v = w^(1 - 2/p). With alpha = 2 / (p - 2), their rho is the exponentia
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchopt_lab.lewis.cohen_peng import fixed_point_step
 from torchopt_lab.lewis.equation import Equation, Point
 
 _ROOT_STEPS = 50
+_CHECK_EVERY = 20
 
 
 def _descend(point: Point, p: float, damping: Tensor | float = 1.0) -> Tensor:
@@ -30,6 +32,11 @@ def parallel_step(point: Point, p: float) -> Tensor:
     return _descend(point, p, (high | ~high.any(1, keepdim=True)).double())
 
 
+class Walk(NamedTuple):
+    point: Point
+    steps: int
+
+
 @dataclass(frozen=True)
 class Descent:
     equation: Equation
@@ -37,29 +44,35 @@ class Descent:
     variant: str
     tol: float
 
-    def start(self) -> Point:
+    def start(self) -> Walk:
         p, (_, rank, count) = self.equation.p, self.equation.frame.columns.shape
         v = 1.0 if self.variant == "one-step" else rank / count
-        return self.equation.at(self.equation.uniform(v) * (p / (p - 2)) if self.first is None else self.first)
+        first = self.equation.uniform(v) * (p / (p - 2)) if self.first is None else self.first
+        return Walk(self.equation.at(first), 0)
 
-    def step(self, state: Point, budget: Budget) -> Point:
-        p = self.equation.p
+    def step(self, state: Walk, budget: Budget) -> Walk:
+        p, point = self.equation.p, state.point
         if self.variant == "parallel":
-            return self.equation.at(parallel_step(state, p), state)
-        if self.variant == "one-step":
-            damping = torch.ones_like(state.residual).masked_fill_(state.residual < 0, min(2 / (p - 2), 1) ** 2 / 1000)
-            return self.equation.at(_descend(state, p, damping), state)
-        rounded = self.equation.at(_round_in_sequence(state, p, budget), state)
-        return self.equation.at(_descend(rounded, p), rounded)
+            moved = parallel_step(point, p)
+        elif self.variant == "one-step":
+            damping = torch.ones_like(point.residual).masked_fill_(point.residual < 0, min(2 / (p - 2), 1) ** 2 / 1000)
+            moved = _descend(point, p, damping)
+        else:
+            point = self.equation.at(_round_in_sequence(point, p, budget), point)
+            moved = _descend(point, p)
+        return Walk(self.equation.at(moved, point), state.steps + 1)
 
-    def measure(self, state: Point) -> Measure:
-        # What must meet the tolerance is the output, but that takes a pass to measure.
-        own = state.measure()
-        return self.answer(state).measure() if (own.error <= self.tol).all() else own
+    def measure(self, state: Walk) -> Measure:
+        """What must meet the tolerance is the output. That takes a pass to measure, so it is not done every time."""
+        own = state.point.measure()
+        due = (own.error <= self.tol).all() or (
+            state.steps % _CHECK_EVERY == 0 and (own.error < 100 * math.sqrt(self.tol)).all()
+        )
+        return self.answer(state).measure() if due else own
 
-    def answer(self, state: Point) -> Point:
+    def answer(self, state: Walk) -> Point:
         """t^(p/2). The chapter prints t^(1/alpha), which is v and not the weights."""
-        return self.equation.at(fixed_point_step(state, self.equation.p), state)
+        return self.equation.at(fixed_point_step(state.point, self.equation.p), state.point)
 
 
 def _round_in_sequence(point: Point, p: float, budget: Budget) -> Tensor:
