@@ -70,7 +70,7 @@ def test_design_writes_a_line_per_run(command):
 def test_design_with_text_factors_and_names(command):
     levels = itertools.product(("oak", "ash", "elm"), (1, 2, 3))
     text = "name,wood,coats\n" + "".join(f"run {i},{wood},{coats}\n" for i, (wood, coats) in enumerate(levels))
-    outcome = command("design", write("paint.csv", text), "--runs", 6)
+    outcome = command("design", write("paint.csv", text.replace("elm,3", "Elm.,3")), "--runs", 6)
     assert "proved optimal" in outcome.out and "wood=elm" in outcome.out and "left out name" in outcome.out
 
 
