@@ -24,8 +24,8 @@ from torchopt_lab.subset.perspective import Relaxation
 _RIDGE = 0.1
 
 
-def fit(data: Planted, k: int, method: str = "tree", seconds: float = 30) -> FeatureResult:
-    return InterpretableCompletion(data.features, k, _RIDGE, method=method, time_limit=seconds).fit(data.observed())
+def fit(data: Planted, k: int, method: str = "tree", seconds: float = 30, ridge: float = _RIDGE) -> FeatureResult:
+    return InterpretableCompletion(data.features, k, ridge, method=method, time_limit=seconds).fit(data.observed())
 
 
 def outcome(result: FeatureResult, truth: Tensor) -> str:
@@ -43,7 +43,7 @@ def against_cuts(bench: Bench) -> None:
         "one exact cut": partial(
             Relaxation(problem, columns[:0], columns, strong=False).cut, truth, torch.ones(10).double()
         ),
-        "cutplanes, at most 20 s": partial(fit, data, 10, "cutplanes", 20),
+        "cutplanes, at most 15 s": partial(fit, data, 10, "cutplanes", 15),
     }
     bench.compare(contenders, lambda answer: outcome(answer, truth) if isinstance(answer, FeatureResult) else "")
 
@@ -104,7 +104,7 @@ def two_sided(bench: Bench) -> None:
 
 
 def thesis_table(bench: Bench) -> None:
-    """OptComplete chooses at ridge 0.1; the error is that of its features under a ridge of 0.001."""
+    """OptComplete chooses at ridge 3, since CBC cannot close a weaker one; the error is that of its features under a ridge of 0.001."""
     rows = [
         (100, 100, 15, 5, 0.5, 0.02),
         (1000, 100, 15, 5, 0.5, 0.01),
@@ -114,7 +114,7 @@ def thesis_table(bench: Bench) -> None:
     ]
     for *shape, published in rows:
         data, truth = planted_features(*shape)
-        result = fit(data, shape[3], "optcomplete", 6)
+        result = fit(data, shape[3], "optcomplete", 10, ridge=3.0)
         refit = InterpretableCompletion(data.features[:, result.support], shape[3], 1e-3).fit(data.observed())
         bench.say(
             f"{shape[0]:>6,} x {shape[1]:<5,} p {shape[2]:<3} {shape[4]:.0%} missing {result.seconds:5.2f} s   "

@@ -139,9 +139,9 @@ WORKLOADS = {
     "Gaussian 1,000,000 x 100, k = 10": partial(against_peers, load=partial(gaussian, 10**6, 10), k=10),
     **{
         f"{name.partition('.')[0]}, k = {k}": partial(against_peers, load=partial(real, name), k=k, okridge=okridge)
-        for name, sizes in (("diabetes64.csv", (2, 3, 5, 8, 12)), ("communities_crime.csv", (2, 3, 6)))
+        for name, sizes in (("diabetes64.csv", (1, 2, 5, 8, 10, 12)), ("communities_crime.csv", (1, 2, 5, 6)))
         for k in sizes
-        for okridge in [15 if k <= 3 else None]
+        for okridge in [15 if k <= 2 else None]
     },
     "equal time: correlated 5,000 x 500, k = 10": partial(against_peers, load=correlated, k=10, seconds=15),
     "equal time: riboflavin, k = 5": partial(against_peers, load=partial(real, "riboflavin.csv.gz"), k=5, seconds=15),

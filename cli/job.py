@@ -54,6 +54,8 @@ class Job:
         if time.perf_counter() - self._last_progress < _PROGRESS_SECONDS or record.objective.numel() != 1:
             return
         self._last_progress = time.perf_counter()
+        if torch.distributed.is_available() and torch.distributed.is_initialized() and torch.distributed.get_rank():
+            return
         bound = math.nan if record.bound is None else record.bound.item()
         proved = f", bound {bound:.6g}" if math.isfinite(bound) else ""
         warn(f"{self.seconds:5.0f} s  iteration {record.iteration}, objective {record.objective.item():.6g}{proved}")

@@ -63,4 +63,8 @@ def _run(arguments: list[str]) -> int:
     own.description = command.__doc__
     command.add_arguments(own)
     options.add_common(own)
-    return job.perform(command.run, own.parse_args(arguments[1:]))
+    if not getattr(command, "TAKES_OVERRIDES", False):
+        return job.perform(command.run, own.parse_args(arguments[1:]))
+    args, overrides = own.parse_known_args(arguments[1:])
+    args.overrides = overrides
+    return job.perform(command.run, args)

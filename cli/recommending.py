@@ -12,9 +12,9 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core import randomness
 from torchopt_lab.core.result import Result
-from torchopt_lab.core.scaling import Scaling, root_mean_square
-from torchopt_lab.files.dataset import RatingsDataset, observed_from
-from torchopt_lab.files.ratings import Described, Ratings, find_roles, read_ratings
+from torchopt_lab.core.scaling import root_mean_square
+from torchopt_lab.files.dataset import RatingsDataset, completion_features, observed_from
+from torchopt_lab.files.ratings import Ratings, find_roles, read_ratings
 from torchopt_lab.modules import MatrixCompletion
 from torchopt_lab.modules.recommender import Recommender
 
@@ -75,17 +75,8 @@ def describe(job: Job, data: RatingsDataset) -> None:
 
 def completion_fitter(job: Job, data: RatingsDataset, **options: Any) -> Fitter:
     like, shape = job.tensor([], data.dtype), (len(data.row_ids), len(data.col_ids) + 1)
-
-    def standardised(described: Described | None, count: int, *, constant: bool = False) -> Tensor | None:
-        if described is None:
-            return None
-        matrix = job.tensor(described.matrix(count))
-        matrix = Scaling.of(matrix).apply(matrix).to(like)
-        return torch.nn.functional.pad(matrix, (0, int(constant)), value=1.0)
-
-    # The other methods have V = BS, which has no intercept of its own.
-    features = standardised(data.features, shape[1], constant=options.get("method", "bayes") != "bayes")
-    row_features = standardised(data.row_features, shape[0])
+    features = completion_features(data.features, shape[1], constant=options.get("method", "bayes") != "bayes")
+    row_features = completion_features(data.row_features, shape[0])
 
     def fit(ratings: Ratings, time_limit: float | None) -> tuple[Recommender, Result[Any]]:
         model = MatrixCompletion(

@@ -80,7 +80,10 @@ class InterpretableCompletion(StoredModel):
         budget = Budget(self._limits)
         observed = with_columns(observed, len(self.features))
         with solving(observed.values.device), deferred_interrupt(budget):
-            choice = self._choice(observed, budget, warm_start)
+            features = feature_matrix("features", self.features).detach().to(observed.values.device, torch.float64)
+            choice = self._choice(
+                RatedRows(pattern_of(observed), observed.values.detach(), features), budget, warm_start
+            )
             outcome = run(choice.selector, budget)
             result = choice.result(choice.selector.finish(outcome.state, budget), budget, outcome.history)
             return self._adopt(result, working_dtype(observed.values))
@@ -113,15 +116,11 @@ class InterpretableCompletion(StoredModel):
     def extra_repr(self) -> str:
         return f"features={tuple(self.features.shape)}, k={self.k}, method={self.method!r}"
 
-    def _choice(
-        self, observed: Observed, budget: Budget, warm_start: Any = None, *, leader: bool = True, **sharing: Any
-    ) -> FeatureChoice:
-        device = observed.values.device
-        features = feature_matrix("features", self.features).detach().to(device, torch.float64)
+    def _choice(self, rows: RatedRows, budget: Budget, warm_start: Any = None, *, leader: bool = True) -> FeatureChoice:
         if warm_start is not None:
-            warm_start = checks.index_tensor("warm_start", warm_start, features.shape[1]).to(device).long().unique()
+            warm_start = checks.index_tensor("warm_start", warm_start, rows.features.shape[1])
+            warm_start = warm_start.to(rows.features.device).long().unique()
         ridge = None if self.ridge is None else float(checks.penalty("ridge", self.ridge, allow_zero=False))
-        rows = RatedRows(pattern_of(observed), observed.values.detach(), features, **sharing)
         return FeatureChoice(rows, self.k, ridge, self.method, self._engine, budget, warm_start, leader)
 
     def _adopt(self, result: FeatureResult, dtype: torch.dtype) -> FeatureResult:

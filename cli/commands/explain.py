@@ -103,9 +103,13 @@ class _Explainer:
         assert data.features is not None
         self.job, self.data, self.paired = job, data, data.row_features is not None
         self.shape, self.centering = (len(data.row_ids), len(data.col_ids) + 1), "mean" if self.paired else "row"
-        self.cols = explaining_features(data.features, self.shape[1], data.ratings.cols, constant=self.paired)
+        self.cols = explaining_features(
+            data.features, np.bincount(data.ratings.cols, minlength=self.shape[1]), constant=self.paired
+        )
         if data.row_features is not None:
-            self.rows = explaining_features(data.row_features, self.shape[0], data.ratings.rows, constant=True)
+            self.rows = explaining_features(
+                data.row_features, np.bincount(data.ratings.rows, minlength=self.shape[0]), constant=True
+            )
 
     def fit(self, ratings: Ratings, time_limit: float | None) -> tuple[Recommender, Result[Any]]:
         job, args, features = self.job, self.job.args, self.job.tensor(self.cols.matrix)

@@ -10,7 +10,7 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.scaling import Scaling, root_mean_square
-from torchopt_lab.files.regression import RegressionDataset
+from torchopt_lab.files.regression import RegressionDataset, regression_metadata
 from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules import LinearPredictor, SparseRegression
 from torchopt_lab.subset.regression import METHODS
@@ -70,7 +70,7 @@ def run(job: Job) -> None:
     report.record(rmse=rmse, baseline_rmse=baseline, rows=len(y))
     if args.save:
         model = LinearPredictor(weight, bias)
-        model.metadata = data.stored(support, Status(int(result.status)).name.lower())
+        model.metadata = regression_metadata(data.target, data.codes, support, Status(int(result.status)).name.lower())
         save(model, args.save)
         report.say(f"Saved the model to {args.save}")
     if args.out:

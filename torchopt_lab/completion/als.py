@@ -50,7 +50,8 @@ class _Stage:
         self.problem, self.biases, self.share = problem, biases, share
         self.pattern, self.values, self.reduce = problem.pattern, problem.values, problem.reduce
         self.identity = torch.eye(problem.rank + biases, dtype=self.values.dtype, device=self.values.device)
-        self.direct = problem.rank <= LARGEST_DIRECT_RANK
+        # Conjugate gradients hold a residual for each entry.
+        self.direct = problem.rank <= LARGEST_DIRECT_RANK or not self.pattern.in_memory
         self.span = self.row_span = None
         if problem.features is not None:
             self.span = FeatureBasis(problem.features, problem.col_counts > 0, centered=False)

@@ -74,10 +74,10 @@ def solve_rows(pattern: Pattern, table: Tensor, precision: Tensor, rhs: Tensor) 
 
 def column_grams(pattern: Pattern, design: Tensor) -> Tensor:
     """For each column, the Gram matrix of the rows of `design` that observe it, as `solve_grams` takes them."""
-    first, *others = pattern.stripes
-    total = first.pattern.col_sums(gram_table(design[first.rows]))
-    for rows, _, stripe in others:
-        total += stripe.col_sums(gram_table(design[rows]))
+    sums = (stripe.col_sums(gram_table(design[rows])) for rows, _, stripe in pattern.stripes)
+    total = next(sums)
+    for part in sums:
+        total += part
     return total
 
 

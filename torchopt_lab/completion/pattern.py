@@ -1,6 +1,7 @@
 """Where a sparse matrix has entries, and the three products that every completion method is made of."""
 
 import warnings
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ class Block(NamedTuple):
 
 class Pattern:
     """Compressed rows: row i has the columns `cols[offsets[i]:offsets[i + 1]]`, in increasing order."""
+
+    in_memory = True
 
     def __init__(self, offsets: Tensor, cols: Tensor, n_cols: int) -> None:
         self.offsets, self.cols = offsets, cols
@@ -61,7 +64,7 @@ class Pattern:
             torch.searchsorted(kept, self.offsets.long(), out_int32=True), self.cols[kept], self.n_cols
         ), kept
 
-    def blocks(self, height: int) -> list[Block]:
+    def blocks(self, height: int) -> Iterable[Block]:
         """The pattern cut into blocks of at most `height` rows. There is always at least one."""
         if self.n_rows <= height:
             return [Block(slice(0, self.n_rows), slice(0, self.size), self)]
@@ -80,7 +83,7 @@ class Pattern:
         return self._blocks[height]
 
     @property
-    def stripes(self) -> list[Block]:
+    def stripes(self) -> Iterable[Block]:
         """Blocks for column sums: short, so that a table of their rows stays in cache, yet with enough entries in
         each column to pay for adding up one sum per block."""
         return self.blocks(max(BLOCK_ROWS, 32 * self.n_cols * self.n_rows // max(self.size, 1)))

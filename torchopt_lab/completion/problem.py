@@ -42,6 +42,8 @@ class Problem:
     """Column factors to start from, in the values' units."""
     seed: int = 0
     reduce: Reduce = one_process
+    first_row: int = 0
+    """How many rows earlier processes hold, so that samples do not depend on the split."""
 
     @cached_property
     def col_counts(self) -> Tensor:
@@ -62,9 +64,9 @@ class Problem:
     @cached_property
     def mean_and_spread(self) -> tuple[float, float]:
         """The values' mean and standard deviation. Constant values get a small positive spread."""
-        pieces, zero = self.values.split(_PIECE), self.values.new_zeros((), dtype=torch.float64)
-        mean = self.reduce(sum((piece.sum() for piece in pieces), zero)).item() / self.totals.entries
-        squares = sum(((piece - mean).double().square_().sum() for piece in pieces), zero)
+        zero = self.values.new_zeros((), dtype=torch.float64)
+        mean = self.reduce(sum((piece.sum() for piece in self.values.split(_PIECE)), zero)).item() / self.totals.entries
+        squares = sum(((piece - mean).double().square_().sum() for piece in self.values.split(_PIECE)), zero)
         spread = (self.reduce(squares).item() / self.totals.entries) ** 0.5
         return mean, max(spread, 16 * torch.finfo(self.values.dtype).eps * abs(mean)) or 1.0
 
@@ -76,9 +78,9 @@ class Problem:
 
     def take_share(self, share: float, *position: int) -> "Problem":
         """A random share of the rows."""
-        count = self.pattern.n_rows
+        count, own = self.totals.rows, range(self.first_row, self.first_row + self.pattern.n_rows)
         generator = randomness.stream(self.seed, *position)
-        rows = randomness.subset(generator, count, max(round(share * count), 1), self.pattern.device)
+        rows = randomness.own_subset(generator, count, max(round(share * count), 1), own, self.pattern.device)
         pattern, entries = self.pattern.take_rows(rows)
         row_features = None if self.row_features is None else self.row_features[rows]
         return replace(self, pattern=pattern, values=self.values.index_select(0, entries), row_features=row_features)
@@ -86,7 +88,7 @@ class Problem:
     def sample(self) -> "Problem | None":
         """Enough rows to settle the column factors, or None if that would save little."""
         needed = max(_SAMPLE_ENTRIES_PER_UNKNOWN * self.rank * self.totals.used_cols, _LEAST_SAMPLE_ENTRIES)
-        share = needed / self.totals.entries
+        share = needed / max(self.totals.entries, 1)
         if share > _LARGEST_SAMPLE_SHARE or self.warm_start is not None:
             return None
         sample = self.take_share(share, 0, 1)

@@ -93,7 +93,7 @@ class SphereDescent:
         totals, n_cols = problem.totals, problem.pattern.n_cols
         n_features = None if problem.features is None else problem.features.shape[1]
         rows, cols = sample_shape(totals.rows, n_cols, totals.entries, problem.rank, n_features)
-        sample = problem if rows == totals.rows else problem.take_share(rows / totals.rows, step, 2)
+        sample = problem if (rows, cols) == (totals.rows, n_cols) else problem.take_share(rows / totals.rows, step, 2)
         if cols == n_cols:
             return sample
         # Each entry stays with probability m0/m, which is m0 columns a row on average.
@@ -110,10 +110,12 @@ class SphereDescent:
         features, pattern = sample.features, sample.pattern
         columns = point if features is None else features @ point
         rows = self._rows(columns, sample)
-        residual = pattern.products(rows, columns, sample.values)
-        total = residual.square().sum() + self.precision[0, 0] * rows.square().sum()
+        total, gradient = self.precision[0, 0] * rows.square().sum(), torch.zeros_like(columns)
+        for span, own, stripe in pattern.stripes:
+            residual = stripe.products(rows[span], columns, sample.values[own])
+            total += residual.square().sum()
+            gradient += stripe.col_sums(rows[span], residual)
         total, entries = sample.reduce(torch.stack([total, total.new_full((), pattern.size)]))
-        gradient = pattern.col_sums(rows, residual)
         gradient = sample.reduce(gradient if features is None else features.T @ gradient) * (-2 / entries.clamp(min=1))
         return total / entries.clamp(min=1), gradient, _tangent(gradient, point).norm() / self.variance
 

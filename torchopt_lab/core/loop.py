@@ -10,7 +10,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
@@ -108,21 +107,35 @@ def watch(watcher: Watcher | None) -> Iterator[None]:
 def run(solver: Solver[State], budget: Budget, state: State | None = None, reduce: Reduce = one_process) -> Run[State]:
     """Steps until every item is finished or a limit is met. At least one step is taken, so an answer exists."""
     history: list[Record] = []
-    watcher = _watcher.get()
+    with deferred_interrupt(budget):
+        with watch(None):
+            current, over = solver.start() if state is None else state, False
+        while not over:
+            current, over = advance(solver, current, budget, history, reduce)
+    return Run(current, history[-1].error <= budget.tol, tuple(history))
+
+
+def advance(
+    solver: Solver[State],
+    state: State,
+    budget: Budget,
+    history: list[Record],
+    reduce: Reduce,
+    shown: Callable[[Record], Record] = lambda record: record,
+) -> tuple[State, bool]:
+    """One step for any driver, recorded in `history`. Returns the new state, and whether the run is over."""
+    watcher, iteration = _watcher.get(), history[-1].iteration + 1 if history else 1
     # A solve nested in a step is not progress of this one.
-    with deferred_interrupt(budget), watch(None):
-        state = solver.start() if state is None else state
-        while True:
-            state = solver.step(state, budget)
-            objective, error, bound = solver.measure(state)
-            history.append(Record(len(history) + 1, budget.seconds, objective, bound, error))
-            if watcher is not None:
-                watcher(history[-1])
-            # Clocks and signals differ between processes, so any one of them stops all.
-            late = reduce(torch.full((), float(budget.remaining == 0), device=error.device)) > 0
-            # An item whose error is NaN has broken down, and is not waited for.
-            if len(history) == budget.limits.max_iter or (late | ~(error > budget.tol).any()):
-                return Run(state, error <= budget.tol, tuple(history))
+    with watch(None):
+        state = solver.step(state, budget)
+        objective, error, bound = solver.measure(state)
+        history.append(shown(Record(iteration, budget.seconds, objective, bound, error)))
+        if watcher is not None:
+            watcher(history[-1])
+    # An item whose error is NaN has broken down, and is not waited for.
+    over = ~(error > budget.tol).any() | (budget.remaining == 0 or iteration == budget.limits.max_iter)
+    # Clocks and signals differ between processes, so any one of them stops all.
+    return state, bool(reduce(over.float()))
 
 
 @contextmanager

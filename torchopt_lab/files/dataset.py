@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.observed import Observed
+from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.files.encoding import feature_names
 from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features, read_ratings
 from torchopt_lab.files.table import Table
@@ -41,8 +42,11 @@ class RatingsDataset:
 
     @property
     def dtype(self) -> torch.dtype:
+        return self.dtype_for(self.ratings.values.min(), self.ratings.values.max())
+
+    @staticmethod
+    def dtype_for(low: float, high: float) -> torch.dtype:
         """float32, which is faster, unless the values are extreme or differ only in their last digits."""
-        low, high = self.ratings.values.min(), self.ratings.values.max()
         size = max(-low, high)
         return torch.float32 if 1e-9 < size < 1e9 and high - low > 0.01 * size else torch.float64
 
@@ -59,16 +63,24 @@ def observed_from(ratings: Ratings, shape: tuple[int, int], like: Tensor) -> Obs
     return Observed.from_coo(ratings.rows, ratings.cols, values, shape)
 
 
+def completion_features(described: Described | None, count: int, *, constant: bool = False) -> Tensor | None:
+    """Standardised. Methods that have V = BS need a `constant` feature for an intercept."""
+    if described is None:
+        return None
+    matrix = torch.from_numpy(described.matrix(count))
+    return torch.nn.functional.pad(Scaling.of(matrix).apply(matrix), (0, int(constant)), value=1.0)
+
+
 class NamedFeatures(NamedTuple):
     matrix: np.ndarray
     names: list[str]
 
 
-def explaining_features(described: Described, count: int, rated: np.ndarray, *, constant: bool) -> NamedFeatures:
-    """Features centred on the ratings. Numbers are standardised, but indicators keep their step of 1, or the rare ones
+def explaining_features(described: Described, counts: np.ndarray, *, constant: bool) -> NamedFeatures:
+    """Features centred by the ids' `counts`. Numbers are standardised, but indicators keep their step of 1, or the rare ones
     would outweigh the rest. With `constant`, a last feature of ones has the empty name."""
-    matrix, names = described.matrix(count), feature_names(described.codes)
-    shares = np.bincount(rated, minlength=count) / len(rated)
+    matrix, names = described.matrix(len(counts)), feature_names(described.codes)
+    shares = counts / counts.sum()
     matrix = (matrix - shares @ matrix) * (np.ptp(matrix, axis=0) > 0)
     is_number = np.array([not code["levels"] for code in described.codes for _ in code["levels"] or [""]])
     spread = np.sqrt(shares @ matrix**2)

@@ -58,15 +58,18 @@ class RegressionDataset:
             found += matches
         return sorted(set(found))
 
-    def stored(self, support: Sequence[int], status: str) -> dict[str, Any]:
-        """The metadata of a `LinearPredictor` on the features in `support`, so that it needs no other column."""
-        kept, start = [], 0
-        for code in self.codes:
-            places = [place for place in range(len(code["levels"]) or 1) if start + place in support]
-            if places:
-                kept.append({**code, "levels": [code["levels"][place] for place in places if code["levels"]]})
-            start += len(code["levels"]) or 1
-        return {"task": "regression", "status": status, "target": self.target, "codes": kept}
+
+def regression_metadata(
+    target: str, codes: Sequence[ColumnCode], support: Sequence[int], status: str
+) -> dict[str, Any]:
+    """The metadata of a `LinearPredictor` on the features in `support`, so that it needs no other column."""
+    kept, start = [], 0
+    for code in codes:
+        places = [place for place in range(len(code["levels"]) or 1) if start + place in support]
+        if places:
+            kept.append({**code, "levels": [code["levels"][place] for place in places if code["levels"]]})
+        start += len(code["levels"]) or 1
+    return {"task": "regression", "status": status, "target": target, "codes": kept}
 
 
 def _without_complement(table: Table, code: ColumnCode) -> ColumnCode:

@@ -79,6 +79,7 @@ class RatedRows:
     """(m, p), in float64."""
     unit: float = 1.0
     reduce: Reduce = one_process
+    first_row: int = 0
     hold: bool = True
     """Whether the Gram matrices are used often enough to be worth keeping."""
 
@@ -129,9 +130,9 @@ class RatedRows:
         )
 
     def some_rows(self, count: int, *stream: int) -> "RatedRows":
-        """About `count` random rows, weighted to stand for all."""
-        own, share = self.pattern.n_rows, min(count / self.counts[0], 1.0)
-        rows = randomness.subset(randomness.stream(*stream), own, max(round(share * own), 1), self.pattern.device)
+        """`count` random rows, weighted to stand for all."""
+        own = range(self.first_row, self.first_row + self.pattern.n_rows)
+        rows = randomness.own_subset(randomness.stream(*stream), self.counts[0], count, own, self.pattern.device)
         pattern, entries = self.pattern.take_rows(rows)
         taken = replace(self, pattern=pattern, values=self.values.index_select(0, entries))
         return replace(taken, unit=self.unit * (self.counts[0] / taken.counts[0]) ** 0.5)

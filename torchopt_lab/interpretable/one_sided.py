@@ -99,7 +99,8 @@ class FeatureChoice:
         """A sample with this many rows and entries, or None if that would save little."""
         n_rows, entries = self.rows.counts
         count = max(least_rows, least_entries * n_rows // entries)
-        return self.rows.some_rows(count, self.seed, 0, 5) if 5 * count < n_rows else None
+        worthwhile = 5 * count < n_rows or not self.rows.pattern.in_memory
+        return self.rows.some_rows(count, self.seed, 0, 5) if worthwhile else None
 
     def _estimate(self, sample: Sample) -> Problem:
         """Each entry stays with probability f/m. Weighting those that do keeps the ridge in proportion."""

@@ -38,7 +38,7 @@ class Moments:
             table *= ~_constant(torch.linalg.vector_norm(table, dim=0).square(), means, weight)
             return cls(means, FactoredGram(table.T.contiguous()), weight, n_rows)
         checks.check_memory(f"The Gram matrix of {width:,} columns", 32 * width**2, "Use fewer columns.")
-        chunks = rows.chunks(max(_CHUNK_NUMBERS // (width + 2), 512), sample)
+        chunks = rows.chunks(max(_CHUNK_NUMBERS // (width + 2) // 16 * 16, 512), sample)
         weight, means, gram = _accumulate(
             (_centered(chunk, centered, factor) for chunk in chunks), width, rows.device, rows.reduce
         )
@@ -93,14 +93,26 @@ def _accumulate(
     gram = torch.zeros(width + 2, width + 2, dtype=torch.float64, device=device)
     weights, means = [gram.new_zeros(())], [gram.new_zeros(width + 2)]
     for weight, mean, table in chunks:
-        gram.addmm_(table.T, table)
+        _add_upper_(gram, table)
         weights.append(weight)
         means.append(mean)
+    gram = gram.triu() + gram.triu(1).T
     each, centres = torch.stack(weights), torch.stack(means)
     weight = reduce(each.sum())
     mean = reduce(each @ centres) / weight
     apart = (centres - mean) * each.sqrt()[:, None]
     return weight, mean, reduce(gram.addmm_(apart.T, apart))
+
+
+def _add_upper_(gram: Tensor, table: Tensor) -> None:
+    """Adds table' table to the upper triangle, and to only part of the lower."""
+    if table.numel() < _CHUNK_NUMBERS // 8 or len(table) % 2:
+        gram.addmm_(table.T, table)
+        return
+    # As a batch of halves, since threads share one long, thin product badly.
+    halves, edge = table.unflatten(0, (2, -1)), table.shape[1] // 16 * 8
+    gram[:edge] += (halves[..., :edge].mT @ halves).sum(0)
+    gram[edge:, edge:] += (halves[..., edge:].mT @ halves[..., edge:]).sum(0)
 
 
 def _constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:
