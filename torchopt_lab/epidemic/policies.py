@@ -27,7 +27,8 @@ class Switch:
     day: float = 0.0
 
     def __post_init__(self) -> None:
-        _share("old", self.old), _share("new", self.new)
+        _share("old", self.old)
+        _share("new", self.new)
         checks.real_number("day", self.day, allow_zero=True)
 
     def gamma(self, parameters: Parameters, time: Tensor, today: Tensor) -> Tensor:

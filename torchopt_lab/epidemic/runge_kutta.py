@@ -5,6 +5,7 @@ fixed combination of the seven rows (S, E, I, F1, F2, F3, F4), and a day takes f
 textbook form takes forty operations. Their number, not their size, is what a fit's time goes into.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ def _combinations() -> np.ndarray:
 
 
 _COMBINATIONS = _combinations()
+_Rates = Sequence[tuple[Tensor, ...]]
 
 
 def spread(susceptible: Tensor, exposed: Tensor, infectious: Tensor, contact: Tensor) -> Spread:
@@ -49,7 +51,7 @@ def spread(susceptible: Tensor, exposed: Tensor, infectious: Tensor, contact: Te
     return Spread(daily[0], daily[1], daily[2], (daily[3][1:], daily[4][1:], daily[5][1:]))
 
 
-def _with_graph(state: Tensor, rates: list[tuple[Tensor, ...]], stages: list[Tensor], closing: Tensor) -> Tensor:
+def _with_graph(state: Tensor, rates: _Rates, stages: list[Tensor], closing: Tensor) -> Tensor:
     record = [torch.cat([state, torch.zeros_like(state)])]
     for day in rates:
         rows = record[-1][:3]
@@ -60,7 +62,7 @@ def _with_graph(state: Tensor, rates: list[tuple[Tensor, ...]], stages: list[Ten
     return torch.stack(record)
 
 
-def _in_place(state: Tensor, rates: list[tuple[Tensor, ...]], stages: list[Tensor], closing: Tensor) -> Tensor:
+def _in_place(state: Tensor, rates: _Rates, stages: list[Tensor], closing: Tensor) -> Tensor:
     """The same steps in memory that is laid out once, which autograd would not allow."""
     record = state.new_empty(len(rates) + 1, 6, state.shape[1])
     rows, pair = state.new_zeros(7, state.shape[1]), torch.empty_like(state[:2])

@@ -84,9 +84,11 @@ def allocate(
         if reply.points:
             # Once more with the counts exactly whole, so that the limits hold to rounding.
             point = next(iter(model.program.solve(fixed=reply.points[0][model.steps].round()).points), point)
-        if point is None:
-            return Solved(Status.INFEASIBLE if reply.status == Status.INFEASIBLE else Status.FAILED)
-        value = model.program.cost @ point
+        if point is None and reply.status == Status.INFEASIBLE:
+            return Solved(Status.INFEASIBLE)
+    if point is None:
+        return Solved(Status.FAILED)
+    value = model.program.cost @ point
     return Solved(Status.OPTIMAL, model.read(point), value + model.least_travel, bound + model.least_travel)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def read_supply(supply: float | Sequence[float]) -> tuple[float, ...]:
     return tuple(checks.real_number("supply", value, allow_zero=True) for value in days)
 
 
-def read_eligible(eligible: Sequence[bool] | None) -> tuple[bool, ...] | None:
+def read_eligible(eligible: Any) -> tuple[bool, ...] | None:
     flags = eligible.tolist() if hasattr(eligible, "tolist") else eligible
     if flags is not None and not (isinstance(flags, list | tuple) and all(type(flag) is bool for flag in flags)):
         raise InputError(f"eligible must hold True or False for each age group, not {eligible!r}.")

@@ -46,7 +46,9 @@ def simulate(
         spreading = infectious.sum((0, -1))
         risk = (rate * (spreading.detach() if frozen else spreading)[..., None]).clamp(max=1)
         taken = offered.minimum(eligible) if capped else offered
-        given.append(taken), risks.append(risk), sick.append(infectious[0])
+        given.append(taken)
+        risks.append(risk)
+        sick.append(infectious[0])
         susceptible = torch.addcmul(susceptible, per_dose, taken)
         infections, onsets = risk * susceptible, ONSET * exposed
         susceptible, exposed = susceptible - infections, exposed + infections - onsets
