@@ -104,7 +104,7 @@ def two_sided(bench: Bench) -> None:
 
 
 def thesis_table(bench: Bench) -> None:
-    """OptComplete chooses at ridge 3, since CBC cannot close a weaker one; the error is that of its features under a ridge of 0.001."""
+    """OptComplete chooses at ridge 3, since CBC cannot close a weak one. Its features are refitted at 0.001."""
     rows = [
         (100, 100, 15, 5, 0.5, 0.02),
         (1000, 100, 15, 5, 0.5, 0.01),

@@ -120,7 +120,7 @@ CAPS = {
     (100_000, 10, 10.0): (200, 200),
     (100_000, 54, 10.0): (200, 400),
     (None, 10, 10.0): (80, 100),
-    (None, 54, 10.0): (70, 200),
+    (None, 54, 10.0): (90, 240),
 }
 WORKLOADS = {
     f"covertype, C = {C:g}, {width} columns, {f'{count:,}' if count else 'all'} rows": partial(

@@ -127,9 +127,10 @@ class SparseRegression(nn.Module):
         ]
         paths = []
         with deferred_interrupt(budget):
-            for index, item in enumerate(zip(*parts, strict=True)):
+            for index, (own_X, own_y, weights, own_start) in enumerate(zip(*parts, strict=True)):
+                left = (count - index) * len(rules)
                 try:
-                    paths.append(self._solve_item(*item, rules, ridge, budget, (count - index) * len(rules)))
+                    paths.append(self._solve_item(own_X, own_y, weights, own_start, rules, ridge, budget, left))
                 except NotFinite:
                     checks.check_finite("X", X)
                     raise

@@ -72,7 +72,7 @@ class EntryData(ShardedData[RatingsShard]):
         training, testing = (
             [part[mask].to(place.device) for part in (rows - top, cols, values)] for mask in (own & ~held, own & held)
         )
-        observed = Observed.from_coo(*training, shape=(bottom - top, shape[1]))
+        observed = Observed.from_coo(training[0], training[1], training[2], (bottom - top, shape[1]))
         pattern = pattern_of(observed)
         fingerprint = _fingerprint(pattern, observed.values, place)
         return RatingsShard(

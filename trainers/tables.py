@@ -146,14 +146,15 @@ class _LabelledData(RowData):
         edge = max(stream.count - round(self.holdout * stream.count), 1)
         spans = place.span(0, edge), place.span(edge, stream.count)
         surveys = place.gather(place.together(lambda: self._survey(stream, *spans)))
-        origin, sums, squares = surveys[0][0], *(sum(survey[part] for survey in surveys) / edge for part in (1, 2))
+        origins, all_sums, all_squares, all_labels = zip(*surveys, strict=True)
+        origin, sums, squares = origins[0], np.sum(all_sums, 0) / edge, np.sum(all_squares, 0) / edge
         spread = np.sqrt(np.maximum(squares - sums**2, 0))
         mean, spread = (
             torch.from_numpy(part[:-1]).to(place.device) for part in (origin + sums, np.where(spread > 0, spread, 1))
         )
         *names, target = (stream.names[column] for column in stream.chosen)
         about: dict[str, Any] = {"target": target, "codes": _number_codes(names, mean.tolist())}
-        labels = mean.new_tensor(sorted(set().union(*(survey[3] for survey in surveys))))
+        labels = mean.new_tensor(sorted(set().union(*all_labels)))
         if self.categorical:
             about["classes"] = [f"{label:.15g}" for label in labels.tolist()]
 

@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchopt_lab import InputError, Result, Status, save
@@ -145,10 +144,8 @@ class _Explainer:
     def variance(self, recommender: Recommender) -> float:
         """The objective with no features."""
         ratings = recommender.ratings
-        return float(
-            torch.tensor(ratings.less(ratings.offsets(self.centering, self.shape[0])).values).square().sum()
-            / np.prod(self.shape)
-        )
+        centred = ratings.less(ratings.offsets(self.centering, self.shape[0])).values
+        return float(centred @ centred / np.prod(self.shape))
 
 
 def _plot(path: str, rows: list[tuple[str, float, float, float]]) -> None:

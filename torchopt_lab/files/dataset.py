@@ -77,8 +77,8 @@ class NamedFeatures(NamedTuple):
 
 
 def explaining_features(described: Described, counts: np.ndarray, *, constant: bool) -> NamedFeatures:
-    """Features centred by the ids' `counts`. Numbers are standardised, but indicators keep their step of 1, or the rare ones
-    would outweigh the rest. With `constant`, a last feature of ones has the empty name."""
+    """Features centred by the ids' `counts`. Numbers are standardised, but indicators keep their step of 1, or the
+    rare ones would outweigh the rest. With `constant`, a last feature of ones has the empty name."""
     matrix, names = described.matrix(len(counts)), feature_names(described.codes)
     shares = counts / counts.sum()
     matrix = (matrix - shares @ matrix) * (np.ptp(matrix, axis=0) > 0)

@@ -42,12 +42,12 @@ def eliminate(matrices: Tensor, count: int) -> Tensor:
 def prefix_fits(matrices: Tensor) -> Tensor:
     """(B, G, m): what is left of y after the first 0, 1, ... columns; 0 where rounding has broken the factorisation."""
     if _many_and_tiny(matrices):
-        fits, sound = [matrices[..., -1, -1].clone()], torch.ones_like(matrices[..., 0, 0], dtype=torch.bool)
+        steps, sound = [matrices[..., -1, -1].clone()], torch.ones_like(matrices[..., 0, 0], dtype=torch.bool)
         while matrices.shape[-1] > 1:
             sound = sound & (matrices[..., 0, 0] > 0)
             matrices = _pivot_(matrices)
-            fits.append(torch.where(sound, matrices[..., -1, -1], 0.0))
-        return torch.stack(fits, -1).clamp_(min=0)
+            steps.append(torch.where(sound, matrices[..., -1, -1], 0.0))
+        return torch.stack(steps, -1).clamp_(min=0)
     root, failed_at = torch.linalg.cholesky_ex(matrices[..., :-1, :-1])
     gains = torch.linalg.solve_triangular(root, matrices[..., :-1, -1:], upper=False)[..., 0].square()
     fits = matrices[..., -1:, -1] - torch.nn.functional.pad(gains.cumsum(-1), (1, 0))

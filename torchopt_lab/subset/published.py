@@ -33,7 +33,8 @@ class SubsetOracle:
 class LinearOracle:
     """A linear objective, with which the engine finds one support that meets the constraints."""
 
-    fractional, n_rows = False, None
+    fractional = False
+    n_rows: int | None = None
 
     def __init__(self, costs: Tensor) -> None:
         self.costs, self.device = costs, costs.device
