@@ -7,6 +7,7 @@ enlarge the feasible set.
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,10 @@ _LARGEST, _SMALLEST = 1e3, 1e-6
 """The range of the coefficients that a backend is shown."""
 _SMALLEST_CONTINUOUS = 2e-9
 """Lower, because a continuous variable may have so wide a range that a cut would be lost with its term."""
+_NOISE = 1e-13
+"""A coefficient that is only rounding. It upsets CBC's scaling, and CBC then reports wrong optima."""
+_WIDE = 1e5
+"""A range or slope, in the master's units, that magnifies a backend's tolerances beyond the margin."""
 _MARGIN = 2e-6
 """Taken off a backend's bound for its tolerances, in the master's units."""
 
@@ -82,7 +87,7 @@ class Master:
         if (lower > upper).any() or self.impossible:
             return Reply(Status.INFEASIBLE, (), cutoff)
         low, high = (lower - self.origin) / self.units, (upper - self.origin) / self.units
-        reply = self.backend.solve(low, high, relax=relax, gap=gap / self.units[-1], seconds=max(seconds, 0.01))
+        reply = self._confirmed(low, high, relax, gap / self.units[-1], max(seconds, 0.01))
         if reply.status == Status.INFEASIBLE:
             return Reply(reply.status, (), cutoff)
         points = [(self.origin + self.units * point).clip(lower, upper)[:-1] for point in reply.points]
@@ -91,6 +96,23 @@ class Master:
 
     def discard(self) -> None:
         self.loaded = None
+
+    def _confirmed(self, low: np.ndarray, high: np.ndarray, relax: bool, gap: float, seconds: float) -> Reply:
+        """The backend's reply. On an ill-conditioned master, CBC's bound stands only as far as HiGHS agrees."""
+        deadline = time.perf_counter() + seconds
+        wide = (high - low)[self.region.integer : -1].max(initial=0) > _WIDE
+        if self.witness is None or not (wide or self.steep):
+            return self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds)
+        reply = self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds / 2)
+        if reply.status == Status.UNBOUNDED:
+            return reply
+        other = self.witness.solve(low, high, relax=relax, gap=gap, seconds=max(deadline - time.perf_counter(), 0.01))
+        if other.status == Status.INFEASIBLE:
+            return reply
+        if other.status == Status.UNBOUNDED or reply.status in (Status.FAILED, Status.INFEASIBLE):
+            return other
+        lower, higher = (other, reply) if other.bound < reply.bound - _MARGIN else (reply, other)
+        return Reply(reply.status, [*lower.points, *higher.points], lower.bound)
 
     def _load(self, model: Model) -> None:
         old = self.loaded
@@ -126,6 +148,8 @@ class Master:
         self.lower = (np.append(region.lower, -math.inf) - self.origin) / self.units
         self.upper = (np.append(region.upper, model.ceiling) - self.origin) / self.units
         self.backend, self.impossible = self.kind(region.size + 1, region.integer), False
+        self.witness = Highs(region.size + 1, region.integer) if self.kind is Cbc else None
+        self.steep = False
         slack = region.limits - region.rows @ model.centre
         self._add(region.rows, 0.0, slack + 1e-3 * region.allowance(model.centre[None], region.rows)[0])
         empty = Cuts.none(region.size)
@@ -154,6 +178,7 @@ class Master:
         self.impossible |= bool(((largest == 0) & (limits < 0)).any())
         rows, limits, largest = rows[largest > 0], limits[largest > 0], largest[largest > 0]
         sizes = np.maximum(self.units[-1], largest / _LARGEST) if last else largest
+        self.steep |= bool(last and (largest > _WIDE * self.units[-1]).any())
         rows, limits = rows / sizes[:, None], limits / sizes
         # A term too small to be trusted is replaced by its most lenient value.
         lenient = np.where(rows > 0, self.lower, self.upper)
@@ -162,4 +187,9 @@ class Master:
         small = (np.abs(rows) < trusted) & np.isfinite(lenient)
         limits = limits - (rows * np.where(small, lenient, 0.0)).sum(1)
         rows[small] = 0
+        # An unbounded variable has no most lenient value, so along it so slight a slope counts as flat.
+        steps = rows[:, :-1]
+        steps[np.abs(steps) < (_SMALLEST_CONTINUOUS if last else _NOISE)] = 0
         self.backend.add(rows, limits)
+        if self.witness is not None:
+            self.witness.add(rows, limits)
