@@ -21,6 +21,7 @@ from torchopt_lab.files.dataset import completion_features, explaining_features
 from torchopt_lab.interpretable.grams import RatedRows
 from torchopt_lab.modules import InterpretableCompletion, MatrixCompletion
 from torchopt_lab.modules.recommender import Recommender
+from torchopt_lab.trainers.data import fingerprint_of
 from torchopt_lab.trainers.driver import SolverModule
 from torchopt_lab.trainers.place import Place
 from torchopt_lab.trainers.ratings import EntryData, RatingsShard
@@ -35,6 +36,11 @@ class _RatingsModule(SolverModule[RatingsShard]):
         """The fitted model."""
         # Not a submodule, which DDP would try to keep in step, and checkpoints would hold a second time.
         return self.__dict__["_model"]
+
+    def _keep(self, model: Any, *features: Tensor | None) -> None:
+        self.__dict__["_model"] = model
+        for matrix in features:
+            self.shard.fingerprint += [] if matrix is None else fingerprint_of(matrix.detach()).tolist()
 
     def score(self, result: Result[Factors]) -> dict[str, float]:
         assert self.shard.held is not None
@@ -101,7 +107,7 @@ class CompletionModule(_RatingsModule):
                 settings["method"] in ("bayes", "als") if settings["biases"] is None else settings["biases"]
             )
         model = MatrixCompletion(pattern.n_cols, features=features, row_features=row_features, **settings)
-        self.__dict__["_model"] = model.to(place.device, values.dtype)
+        self._keep(model.to(place.device, values.dtype), model.features, model.row_features)
         if model.row_features is not None and len(model.row_features) != shard.n_rows:
             raise InputError(f"row_features has {len(model.row_features)} rows, but observed has {shard.n_rows}.")
         own = None if model.row_features is None else model.row_features[shard.first_row :][: pattern.n_rows]
@@ -189,11 +195,13 @@ class InterpretableModule(_RatingsModule):
             values = values - self._row_means[pattern.entry_rows()]
         if features is None or len(features) != pattern.n_cols:
             raise InputError("InterpretableModule needs features, with a row for each column. Name them in the data.")
-        self.__dict__["_model"] = model = InterpretableCompletion(features, **self.settings).to(place.device)
+        model = InterpretableCompletion(features, **self.settings | self.chosen).to(place.device)
+        self._keep(model, model.features)
         rows = RatedRows(
             pattern, values, model.features.detach().double(), reduce=place.reduce, first_row=shard.first_row
         )
         self._choice = model._choice(rows, budget, leader=place.leader)
+        self.chosen = {"ridge": self._choice.ridge}
         return self._choice.selector
 
     def conclude(self, run: Run[Any], budget: Budget) -> Result[Factors]:

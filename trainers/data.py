@@ -1,6 +1,7 @@
 """What every data module shares."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterator
 from typing import Generic, Protocol, TypeVar
 
 import torch
@@ -8,7 +9,6 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.reduce import Reduce
 from torchopt_lab.trainers.place import Place
 
 
@@ -53,12 +53,12 @@ def checked_share(holdout: float) -> float:
     return holdout
 
 
-def fingerprint_of(chunks: Iterable[Sequence[Tensor]], count: int, reduce: Reduce, device: torch.device) -> list[float]:
-    """A few sums over chunks of `count` tensors, which change with the data but not with its split among processes."""
-    sums = torch.zeros(count, 3, dtype=torch.float64, device=device)
-    for chunk in chunks:
-        for own, tensor in zip(sums, chunk, strict=True):
-            own[0] += tensor.numel()
-            own[1] += torch.linalg.vector_norm(tensor.double()).square()
-            own[2] += tensor.double().clamp(min=0).sum()
-    return reduce(sums).flatten().tolist()
+def fingerprint_of(tensor: Tensor, first: int = 0) -> Tensor:
+    """Three sums that change with the rows, their order and their columns', and add up over consecutive chunks."""
+    table = tensor.reshape(len(tensor), math.prod(tensor.shape[1:])).double()
+    by_row, by_column = (
+        torch.arange(start, start + size, dtype=table.dtype, device=table.device).cos_().add_(2)
+        for start, size in zip((first, 0), table.shape, strict=True)
+    )
+    mixed = table @ by_column
+    return torch.stack([by_row.sum(), by_row @ mixed.clamp(min=0), by_row @ mixed.square()])

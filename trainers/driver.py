@@ -46,6 +46,8 @@ class SolverModule(LightningModule, Generic[Shard]):
             {name: value for name, value in settings.items() if isinstance(value, str | int | float)}
         )
         self.held_out: dict[str, float] = {}
+        self.chosen: dict[str, float] = {}
+        """What `prepare` chose from the data. A resumed run must keep it."""
         self._resumed: Mapping[str, Any] | None = None
 
     def prepare(self, shard: Shard, place: Place, budget: Budget) -> Solver[Any]:
@@ -86,6 +88,7 @@ class SolverModule(LightningModule, Generic[Shard]):
                 f"{type(self).__name__} cannot use {type(data).__name__}. See its docstring for the data it takes."
             )
         self.place, self._budget = Place(self.global_rank, self.trainer.world_size, self.device), Budget(self.limits)
+        self.chosen = {} if self._resumed is None else self._resumed["chosen"]
         with solving(self.device), watch(None):
             self.shard: Shard = data.shard(self.place)
             self._solver = self.prepare(self.shard, self.place, self._budget)
@@ -136,6 +139,7 @@ class SolverModule(LightningModule, Generic[Shard]):
         checkpoint["solver"] = {
             "version": FORMAT_VERSION,
             **self._identity(),
+            "chosen": self.chosen,
             "states": self.place.gather(state) if self.has_own_state else [state],
             "history": [frozen(record) for record in self._history[-100:]],
         }
@@ -150,6 +154,9 @@ class SolverModule(LightningModule, Generic[Shard]):
     def _identity(self) -> dict[str, Any]:
         """What a checkpoint's bounds rest on."""
         kept = {name: repr(value) for name, value in self.settings.items() if name not in _FREE_TO_CHANGE}
+        if self.settings["method"] == "tree":
+            # Its nodes were discarded under this tolerance.
+            kept["tol"] = repr(self.limits.tol)
         return {"settings": {"the model's class": type(self).__name__, **kept}, "data": self.shard.fingerprint}
 
     def _resume(self, saved: Mapping[str, Any]) -> None:

@@ -138,7 +138,7 @@ class SparseRegressionModule(_LinearModule):
 
 def _mean_square(rows: Rows, model: LinearModel) -> Tensor:
     def total(X: Tensor, y: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-        return (weights * (y - X.double() @ model.weight - model.bias).square()).sum()
+        return (weights * (y.double() - X.double() @ model.weight - model.bias).square()).sum()
 
     return rows.mean(total, (), CHUNK_ROWS, None)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.observed import Observed, as_observed, pattern_of
-from torchopt_lab.completion.pattern import Pattern
+from torchopt_lab.completion.pattern import BLOCK_ROWS, Pattern
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.dataset import RatingsDataset
@@ -74,7 +74,7 @@ class EntryData(ShardedData[RatingsShard]):
         )
         observed = Observed.from_coo(training[0], training[1], training[2], (bottom - top, shape[1]))
         pattern = pattern_of(observed)
-        fingerprint = _fingerprint(pattern, observed.values, place)
+        fingerprint = _fingerprint(pattern, observed.values, top, place)
         return RatingsShard(
             pattern, observed.values, top, shape[0], HeldOut(*testing) if held.any() else None, fingerprint
         )
@@ -209,7 +209,7 @@ class RatingsData(EntryData):
             len(col_ids) + 1,
         )
         values = vector(2, dtype)
-        shard = RatingsShard(pattern, values, top, len(counts), None, _fingerprint(pattern, values, place))
+        shard = RatingsShard(pattern, values, top, len(counts), None, _fingerprint(pattern, values, top, place))
         shard.dataset = RatingsDataset(names, Ids(), col_ids, _NO_RATINGS, None, features)
         shard.col_counts, shard.value_range = place.reduce(pattern.col_counts).cpu().numpy(), (low, high)
         return shard
@@ -248,9 +248,13 @@ def _survey(stream: Stream, span: range) -> tuple[int, np.ndarray, int, tuple[fl
     return top, counts, n_cols, (float(low), float(high))
 
 
-def _fingerprint(pattern: Pattern, values: Tensor, place: Place) -> list[float]:
-    chunks = zip(pattern.cols.split(_CHUNK_ENTRIES), values.split(_CHUNK_ENTRIES), strict=True)
-    return fingerprint_of(chunks, 2, place.reduce, place.device)
+def _fingerprint(pattern: Pattern, values: Tensor, first_row: int, place: Place) -> list[float]:
+    total = torch.zeros(3, dtype=torch.float64, device=place.device)
+    by_column = torch.arange(pattern.n_cols, dtype=total.dtype, device=total.device).cos_().add_(2)[:, None]
+    for rows, entries, block in pattern.blocks(BLOCK_ROWS):
+        sums = torch.cat([block.row_sums(by_column), block.row_sums(by_column, values[entries].double())], 1)
+        total += fingerprint_of(sums, first_row + rows.start)
+    return place.reduce(total).tolist()
 
 
 def _made_up() -> RatingsDataset:

@@ -167,8 +167,8 @@ class _LabelledData(RowData):
             return StreamedRows(read, len(span), self.chunk_rows, place.reduce, span.start - first)
 
         held = rows(spans[1], edge) if edge < stream.count else None
-        fingerprint = [float(edge), *np.abs(origin).tolist(), *squares.tolist()]
-        return TableShard(rows(spans[0], 0), held, fingerprint, Scaling(mean, spread), about)
+        training = rows(spans[0], 0)
+        return TableShard(training, held, _fingerprint(training), Scaling(mean, spread), about)
 
     def _survey(
         self, stream: Stream, training: range, held: range
@@ -287,4 +287,8 @@ def _number_codes(names: Sequence[str], means: Sequence[float]) -> list[ColumnCo
 
 
 def _fingerprint(rows: Rows) -> list[float]:
-    return fingerprint_of(rows.chunks(CHUNK_ROWS), len(rows.tensors), rows.reduce, rows.device)
+    total, first = torch.zeros(len(rows.tensors), 3, dtype=torch.float64, device=rows.device), rows.first
+    for chunk in rows.chunks(CHUNK_ROWS):
+        total += torch.stack([fingerprint_of(tensor, first) for tensor in chunk])
+        first += len(chunk[0])
+    return rows.reduce(total).flatten().tolist()

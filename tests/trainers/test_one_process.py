@@ -87,6 +87,19 @@ def test_checkpoints_of_format_1_still_resume(path):
     assert fit(module, data, path).result.objective.item() == pytest.approx(plain().objective.item(), rel=1e-3)
 
 
+def test_a_checkpoint_knows_the_order_of_columns_the_features_and_a_chosen_ridge(tmp_path):
+    X, y, path = problems.X.round().long(), problems.Y, tmp_path / "last.ckpt"
+    fit(trainers.SparseRegressionModule(2), trainers.TensorData(X, y), **saving(tmp_path))
+    for other in (X.flip(0), X.flip(1)):
+        with pytest.raises(InputError, match="other data"):
+            fit(trainers.SparseRegressionModule(2), trainers.TensorData(other, y), path)
+    data = trainers.ObservedData(problems.MATRIX, problems.FEATURES)
+    hurried = fit(trainers.InterpretableModule(2, time_limit=0), data, **saving(tmp_path)).result
+    assert fit(trainers.InterpretableModule(2), data, path).result.ridge == hurried.ridge
+    with pytest.raises(InputError, match="other data"):
+        fit(trainers.InterpretableModule(2), trainers.ObservedData(problems.MATRIX, problems.FEATURES.flip(1)), path)
+
+
 def test_the_wrong_kind_of_data_is_refused():
     with pytest.raises(InputError, match="cannot use TensorData"):
         fit(trainers.CompletionModule(), trainers.TensorData(problems.X))

@@ -115,7 +115,7 @@ class RatedRows:
         longest = self.reduce(torch.nn.functional.pad(self.pattern.row_counts, (0, 1)).max())
         squares = self.features.square()
         least = LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
-        resolved = bool((ridge >= _RESOLVED_RIDGE * least).all())
+        doubt = float((ridge < _RESOLVED_RIDGE * least).any())
         held = self._held
         parts = self.on_demand if held is None else lambda _: held
         return Problem(
@@ -124,7 +124,7 @@ class RatedRows:
             total.item() * self.unit**2,
             self.counts[0],
             int(longest),
-            resolved,
+            doubt,
             sample,
             self.reduce,
         )

@@ -77,7 +77,13 @@ class FeatureChoice:
         rows, problem = self.rows, self.problem
         support = self.rules.filled(selection.support)
         index = problem.with_target(support)[None]
-        parts = [regressions(problem.system(part, index)) for part in problem.parts(index.numel() ** 2)]
+
+        def as_written(matrices: Tensor) -> Tensor:
+            """With the user's ridge, where the search may have had a larger one."""
+            matrices.diagonal(0, 2, 3)[..., :-1].mul_(1 + 1e-14).add_(self.ridge)
+            return matrices
+
+        parts = [regressions(as_written(part.block(index))) for part in problem.parts(index.numel() ** 2)]
         weights = torch.cat([part.weights[0] for part in parts]).div_(rows.unit)
         objective = problem.reduce(torch.stack([part.fits.sum() for part in parts]).sum()).clamp(min=0)
         zeros = weights.new_zeros(len(weights)), weights.new_zeros(len(rows.features))

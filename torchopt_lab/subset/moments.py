@@ -48,33 +48,37 @@ class Moments:
     def problem(self, ridge: float, *, check: bool = True) -> Problem:
         squares = self.gram.diagonal()[0]
         least = torch.where(squares[:-2] > 0, LEAST_RIDGE * squares[:-2], 1.0 if ridge == 0 else 0.0)
-        resolved = not check or not (ridge < 1e4 * least * (squares[:-2] > 0)).any() or self._resolves(ridge)
-        return Problem(lambda _: [self.gram], least.clamp(min=ridge), squares[-1].item(), 1, self.n_rows, resolved)
+        doubt = self._doubt(ridge) if check and (ridge < 1e4 * least * (squares[:-2] > 0)).any() else 0.0
+        return Problem(lambda _: [self.gram], least.clamp(min=ridge), squares[-1].item(), 1, self.n_rows, doubt)
 
-    def _resolves(self, ridge: float) -> bool:
-        """Whether y has no share in any direction that rounding all but hides. Exact dependence passes."""
+    def _doubt(self, ridge: float) -> float:
+        """1 if y has a share in a direction that rounding all but hides; exact dependence does no harm. Otherwise what
+        the least ridge could add along the weakest direction."""
         squares = self.gram.diagonal()[0]
         if len(squares) > _LARGEST_CHECKED:
-            return False
+            return 1.0
         scale = torch.where(squares > 0, squares, 1.0).rsqrt()
         scaled = self.gram.rows(torch.arange(len(squares), device=squares.device))[0] * scale * scale[:, None]
         gram, overlap = scaled[:-2, :-2], scaled[:-2, -1]
         weak = ridge * scale[:-2].square() < _NEARLY_NULL
         first, second = ((gram.abs() > 1 - _NEARLY_NULL) & weak & weak[:, None]).nonzero().unbind(1)
         if ((overlap[first] - gram[first, second].sign() * overlap[second]).abs() > 1e3 * _EPS).any():
-            return False
+            return 1.0
         if len(gram) > _ALWAYS_DENSE and len(gram) > self.n_rows:
-            return True
+            return 0.0
         values, vectors = torch.linalg.eigh(gram)
         shares = vectors.T @ overlap
         hidden = values + ridge * (vectors.square().T @ scale[:-2].square()) < _NEARLY_NULL
         noise = 100 * _EPS * (values[-1] * (shares / values)[values > _NEARLY_NULL].norm() + 1)
-        return bool((shares[hidden].abs() <= noise).all())
+        if (shares[hidden].abs() > noise).any():
+            return 1.0
+        raised = (LEAST_RIDGE - ridge * scale[:-2].square()).max().clamp(min=0)
+        return (raised / torch.where(values > _NEARLY_NULL, values, 1.0).min()).item()
 
 
 def _centered(chunk: list[Tensor], centered: bool, factor: float) -> tuple[Tensor, Tensor, Tensor]:
     """A chunk's weight, its means, and [X, 0, y] about them with each row scaled by the root of its weight."""
-    X, y, *given = chunk
+    X, y, *given = (part.double() for part in chunk)
     weights = (given[0] if given else torch.ones_like(y)) * factor
     weight, table = weights.sum(), X.new_empty(len(X), X.shape[1] + 2)
     means = table.new_zeros(table.shape[1])

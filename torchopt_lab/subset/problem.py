@@ -19,7 +19,7 @@ from torchopt_lab.subset.factor import eliminate
 
 LEAST_RIDGE = 1e-13
 """As a share of a column's squared length. Gram matrices in float64 cannot tell a smaller ridge from none."""
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE, _ROUNDING = 1e-7, 1e-12
 
 
 class Part(Protocol):
@@ -95,8 +95,8 @@ class Problem:
     groups: int = 1
     rank: float = float("inf")
     """More columns than this are likely to be dependent."""
-    resolved: bool = True
-    """False if the columns are so nearly dependent that their Gram matrix proves nothing."""
+    doubt: float = 0.0
+    """The share of `total` by which the least ridge may have raised f. At 1, the Gram matrices prove nothing."""
     sample: "Problem | None" = None
     """A few of the regressions, on which good supports can be found sooner."""
     reduce: Reduce = one_process
@@ -114,6 +114,10 @@ class Problem:
     def negligible(self) -> float:
         """Gaps are relative to this where the objective is smaller, as in a perfect fit."""
         return _NEGLIGIBLE * self.total
+
+    def proved(self, bound: float) -> float:
+        """What a bound found from the Gram matrices says of the data."""
+        return max(bound - (self.doubt + _ROUNDING) * self.total, 0.0)
 
     @cached_property
     def added(self) -> Tensor:

@@ -19,13 +19,11 @@ from torchopt_lab.subset.perspective import LEAST_WEIGHT, Cut, Relaxation
 from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.rules import Rules
 
-_ROUNDING = 1e-12
-"""Taken off every bound, as a share of f of the empty set."""
 _STEP_NUMBERS, _BATCH_NUMBERS = 2**23, 2**18
 _POOL_BYTES, _POOL_NODES = 2**26, 2**16
 _LARGEST_TREE, _LARGEST_LEAF = 1500, 4500
 _NODE_NUMBERS = 2e8
-_ENUMERABLE = 1e6
+_ENUMERABLE, _WORK_PER_SECOND = 1e6, 5e9
 _ROOT_ROUNDS, _NODE_ROUNDS = 60, 4
 
 
@@ -56,19 +54,17 @@ class BranchAndBound:
         return SearchState(**{field.name: getattr(work, field.name) for field in fields(state)})
 
     def measure(self, state: SearchState) -> Measure:
-        """The error is the gap. Once no node is open it is 0, or NaN if that proves nothing."""
+        """The error is the gap. Once no node is open it is 0, or NaN if rounding leaves a doubt."""
         problem, bound = self.problem, self.bound(state)
         error = relative_gap(state.objective, bound, problem.negligible) if state.support is not None else math.inf
         if not state.loose.count and not state.tree.count:
-            error = 0.0 if problem.resolved else math.nan
+            error = math.nan if problem.doubt and 0 < error < math.inf else 0.0
         objective, error, bound = problem.ridge.new_tensor([state.objective, error, bound])
         return Measure(objective, error, bound)
 
     def bound(self, state: SearchState) -> float:
-        if not self.problem.resolved and state.support is not None:
-            return 0.0
         least = torch.cat([state.loose.bound, state.tree.bound, state.tree.bound.new_full((1,), state.settled)]).min()
-        return max(min(least.item(), state.objective) - _ROUNDING * self.problem.total, 0.0)
+        return self.problem.proved(min(least.item(), state.objective))
 
 
 class _Step:
@@ -190,7 +186,9 @@ class _Step:
 
     def best_cut(self, chosen: Tensor, free: Tensor, room: int, start: Tensor) -> tuple[Cut, Tensor]:
         """The cut with the highest bound on the way to the relaxation's solution, and that solution."""
-        relaxation, root = Relaxation(self.problem, chosen, free), self.steps == 1
+        # The strong cut's eigenvalues cannot be interrupted.
+        in_time = self.problem.groups * len(free) ** 3 <= _WORK_PER_SECOND * max(self.budget.remaining, 0.1)
+        relaxation, root = Relaxation(self.problem, chosen, free, strong=in_time), self.steps == 1
         if root and self.support is not None:
             start = torch.zeros_like(start).index_fill_(0, self.support, 1.0) * self.rules.free
         working = (start > 2 * LEAST_WEIGHT).nonzero()[:, 0]

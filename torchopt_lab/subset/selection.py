@@ -99,8 +99,8 @@ class CutSelector(engine.Solver):
 
     def finish(self, state: CutState, budget: Budget) -> Selection:  # type: ignore[override]
         point, _, bound, _, status = super().finish(state, budget)
-        if bound is not None and point is not None and not self.problem.resolved:
-            bound = 0.0
+        if bound is not None and point is not None:
+            bound = self.problem.proved(bound)
         status = Status.CONVERGED if status == Status.OPTIMAL else status
         return Selection(None if point is None else point.nonzero()[:, 0], bound, status)
 
