@@ -185,3 +185,15 @@ def test_refusals():
         NNLS(block_size=4)
     with pytest.raises(InputError, match="too large"):
         NNLS()(torch.tensor([[1e-30]]), torch.tensor([1e30]))
+
+
+@pytest.mark.parametrize("apart", [1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize("max_iter", [1, 2, None])
+def test_columns_that_nearly_cancel_do_not_fool_the_bound(apart, max_iter):
+    left, right, b = normal(0, 30, 5), normal(1, 30, 5), normal(2, 8, 30)
+    # As `apart` falls, each pair of columns comes to span a whole line of `left` and a ray of `right`.
+    best = (scipy_fit(torch.cat([left, -left, right], 1), b) - b).square().sum(1) / 2
+    result = NNLS(max_iter=max_iter).solve(torch.cat([left, apart * right - left], 1), b)
+    assert (result.bound <= best * (1 + 10 * apart + 1e-15 / apart)).all()
+    if max_iter is None:
+        assert_close(result.objective, best, rtol=10 * apart + 1e-14 / apart, atol=0)

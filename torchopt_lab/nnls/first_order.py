@@ -1,13 +1,14 @@
 """The default for sparse A: FISTA, finished by conjugate gradients on the support that it finds."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.nnls.dual import with_dual_bound
 from torchopt_lab.nnls.fista import Glide, fista
 from torchopt_lab.nnls.matrices import Sparse, squared_norm
 from torchopt_lab.nnls.normal_equations import by_conjugate_gradients
@@ -46,6 +47,9 @@ class FirstOrder:
             best = trial.where(_improves(trial, best), best)
             if not ((trial.kkt < before) & (best.error > budget.tol)).any() or budget.remaining == 0:
                 break
+        best = best.bounded_by(state.best)
+        if self.problem.signed and (best.kkt < _NEAR**2).any():
+            best = with_dual_bound(self.problem, best, budget.tol, partial(self._projected, steps=state.steps))
         # A small gain is not worth the momentum that a jump loses.
         jump = (best.kkt < latest.kkt / 10).unsqueeze(1)
         glide = Glide(*(torch.where(jump, new, old) for new, old in zip(Glide.at(best.x), glide, strict=True)))
@@ -53,6 +57,10 @@ class FirstOrder:
 
     def measure(self, state: Descent) -> Measure:
         return self.problem.measure(state.best, state.best.error)
+
+    def _projected(self, held: Tensor, residual: Tensor, steps: int) -> Tensor:
+        matrix = self.problem.matrix
+        return residual - matrix.times(by_conjugate_gradients(matrix, held, matrix.back(residual), steps))
 
     def _finish(self, point: Certificate, steps: int) -> Certificate:
         free = point.x > point.gradient.clamp(min=0)

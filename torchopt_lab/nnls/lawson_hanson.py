@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.leverage.gram import members
+from torchopt_lab.nnls.dual import projected
 from torchopt_lab.nnls.matrices import Dense
-from torchopt_lab.nnls.problem import Problem
+from torchopt_lab.nnls.problem import UNSEEN_DESCENT, Problem
 
 _LEAST_DESCENT = 4e-16
 _INDEPENDENT_START, _INDEPENDENT = 1e-3, 1e-14
+_WORTH_FITTING = 1e-7
 _BLOCK_CELLS = 2**21
 
 
@@ -40,13 +42,16 @@ def start(problem: Problem[Dense], guess: Tensor) -> Active:
     return Active(x, torch.zeros_like(x, dtype=torch.bool), torch.zeros_like(x[:, :1], dtype=torch.bool))
 
 
-def advance(problem: Problem[Dense], state: Active) -> tuple[Active, Tensor]:
+def advance(problem: Problem[Dense], state: Active, signed: bool) -> tuple[Active, Tensor]:
     """Adds a column to each settled item, and steps towards the solution on its support. Also says which are done."""
     x, barred, settled = state
     free, matrix = x > 0, problem.matrix
     gradient = matrix.back(matrix.times(x).sub_(problem.b))
     descent, newcomer = gradient.masked_fill_(free | barred, 0).min(1, keepdim=True)
-    enters = settled & (descent < -_LEAST_DESCENT) & (free.sum(1, keepdim=True) < matrix.shape[0])
+    has_room = settled & (free.sum(1, keepdim=True) < matrix.shape[0])
+    enters = has_room & (descent < -_LEAST_DESCENT)
+    if signed and len(ending := (has_room & ~enters).nonzero()[:, 0]):
+        enters[ending], newcomer[ending] = _hidden_descent(problem.items(ending), free[ending], barred[ending])
     entering = torch.zeros_like(free).scatter_(1, newcomer, enters)
     free |= entering
 
@@ -60,6 +65,16 @@ def advance(problem: Problem[Dense], state: Active) -> tuple[Active, Tensor]:
     stays = refused | done
     state = Active(torch.where(stays, x, moved), (barred | entering) & stays, stays | ~blocking.any(1, keepdim=True))
     return state, done[:, 0]
+
+
+def _hidden_descent(problem: Problem[Dense], free: Tensor, barred: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether a column descends, and which, by a residual without the rounding of a large x whose terms cancel."""
+    residual = projected(problem.matrix, free, -problem.b)
+    descent, newcomer = problem.matrix.back(residual).masked_fill_(free | barred, 0).min(1, keepdim=True)
+    left = residual.norm(dim=1, keepdim=True)
+    # Compression took away the part of the unit b that no column reaches.
+    length = (left.square() + (1 - problem.b.square().sum(1, keepdim=True)).clamp_(min=0)).sqrt_()
+    return (descent < -UNSEEN_DESCENT / 2 * length) & (left > _WORTH_FITTING), newcomer
 
 
 def _least_squares(problem: Problem[Dense], free: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Non-negative least squares with unit columns and unit right-hand sides, and the certificate of a point."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -12,6 +13,8 @@ from torchopt_lab.nnls.matrices import Dense, Sparse
 AnyMatrix = TypeVar("AnyMatrix", Dense, Sparse)
 ROUNDING = 1e-12
 """A gradient or coordinate this small counts as zero."""
+UNSEEN_DESCENT = 1e-13
+"""A column whose cosine with the residual is this small counts as orthogonal to it."""
 
 
 class Certificate(NamedTuple):
@@ -31,6 +34,10 @@ class Certificate(NamedTuple):
     def error(self) -> Tensor:
         return torch.maximum(self.kkt, self.gap)
 
+    def bounded_by(self, other: "Certificate") -> "Certificate":
+        """This point, with the better of the two bounds."""
+        return self._replace(bound=self.bound.maximum(other.bound).minimum(self.objective))
+
     def where(self, chosen: Tensor, other: "Certificate") -> "Certificate":
         pairs = zip(self, other, strict=True)
         return Certificate(*(torch.where(chosen.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
@@ -45,6 +52,10 @@ class Problem(Generic[AnyMatrix]):
     size: Tensor
     """(N): the length that b had."""
 
+    @cached_property
+    def signed(self) -> bool:
+        return not self.matrix.nonnegative.all()
+
     def items(self, index: Tensor) -> "Problem[AnyMatrix]":
         return Problem(self.matrix.items(index), self.b[index], self.correlation[index], self.size[index])
 
@@ -54,15 +65,20 @@ class Problem(Generic[AnyMatrix]):
     def certify(self, x: Tensor) -> Certificate:
         residual = self.matrix.times(x).sub_(self.b)
         gradient, objective = self.matrix.back(residual), residual.norm(dim=1).square_() / 2
-        descent = gradient.neg().clamp_(min=0)
-        # Convexity gives f* >= f + gradient . (x* - x). If A >= 0, then x* <= A'b; otherwise only rounding may descend.
-        within_box = (descent * self.correlation.clamp(min=0)).sum(1)
-        feasible = descent.amax(1) <= 10 * ROUNDING * (1 + x.norm(dim=1))
-        beyond = torch.where(
-            self.matrix.nonnegative, within_box, torch.zeros_like(objective).masked_fill_(~feasible, 1)
-        )
-        bound = (objective - (gradient * x).sum(1).abs() - beyond).clamp_(min=0)
+        # Convexity gives f* >= f + gradient . (x* - x), and if A >= 0, then x* <= A'b.
+        within_box = (gradient.neg().clamp_(min=0) * self.correlation.clamp(min=0)).sum(1)
+        bound = (objective - (gradient * x).sum(1).abs() - within_box).clamp_(min=0)
+        if self.signed:
+            bound = bound.where(self.matrix.nonnegative, self.dual_bound(x, residual, gradient).minimum(objective))
         return Certificate(x, gradient, objective, bound, torch.minimum(x, gradient).norm(dim=1))
+
+    def dual_bound(self, x: Tensor, dual: Tensor, gradient: Tensor) -> Tensor:
+        """Weak duality, for any `dual` along which no column descends, and else zero. `gradient` is A' dual."""
+        descent, length = gradient.neg().clamp_(min=0), dual.norm(dim=1)
+        # Scaling the columns rounded them, which counts where x is large.
+        doubt = (descent * x).sum(1) + torch.finfo(x.dtype).eps * length * x.norm(dim=1)
+        value = -(self.b * dual).sum(1) - length.square() / 2 - doubt
+        return value.clamp_(min=0).where(descent.amax(1) <= UNSEEN_DESCENT * length, 0.0)
 
     def measure(self, certificate: Certificate, error: Tensor) -> Measure:
         return Measure(certificate.objective * self.size.square(), error, certificate.bound * self.size.square())
