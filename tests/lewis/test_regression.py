@@ -107,3 +107,28 @@ def test_refusals():
         LpRegression(0.5)
     with pytest.raises(InputError, match="one entry per row of X"):
         LpRegression(1)(X, Y[:, None])
+
+
+@pytest.mark.parametrize("far", [1e4, 1e9, 1e30])
+def test_l1_does_not_depend_on_how_far_out_outliers_lie(far):
+    y = torch.stack([Y.index_fill(0, torch.arange(3), size) for size in (20, far)]).requires_grad_()
+    result = LpRegression(1).solve(X, y)
+    gradient = torch.autograd.grad(result.solution.weight.sum(), y)[0]
+    assert (result.status == Status.OPTIMAL).all()
+    assert_close(*result.solution.weight)
+    assert_close(*gradient, atol=1e-6, rtol=0)
+
+
+def test_a_row_close_to_the_l1_fit_has_no_gradient():
+    y = torch.tensor([-3.0, -1.0, 0.0, 1e-6, 2.0], dtype=torch.float64, requires_grad=True)
+    gradient = torch.autograd.grad(LpRegression(1)(torch.zeros(5, 1).double(), y).bias, y)[0]
+    assert gradient.tolist() == pytest.approx([0, 0, 1, 0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_float32_rounding_does_not_pass_for_a_proof(p):
+    shifted, time = (1e6 + 10 * uniform(0, 80, 1)).float(), torch.linspace(0, 1, 200)
+    offset = shifted, 1.2345 * (shifted[:, 0] - 1e6) + 1e-3 * Y.float()
+    for design, y in (offset, (time[:, None] ** torch.arange(1, 14), (25 * time).sin())):
+        result, best = LpRegression(p).solve(design, y), LpRegression(p).solve(design.double(), y.double())
+        assert result.status == Status.CONVERGED and result.bound <= best.objective * (1 + 1e-6)

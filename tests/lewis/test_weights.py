@@ -125,3 +125,9 @@ def test_refusals():
     for A, cause in [(normal(0, 2, 3), "at least 3"), (normal(0, 9, 1).repeat(1, 2), "subspace"), ([[0.0]], "zero")]:
         with pytest.raises(InputError, match=cause):
             LewisWeights(1)(A)
+
+
+def test_the_error_bound_holds_where_the_row_scaling_underflows():
+    A = torch.eye(2, dtype=torch.float64)[[0] * 100 + [1]]
+    result = LewisWeights(0.005, max_iter=30).solve(A)
+    assert (result.solution * (A @ A.sum(0))).log().abs().max() <= result.error_bound

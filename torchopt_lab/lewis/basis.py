@@ -50,12 +50,10 @@ class Basis:
         columns = (left * present.unsqueeze(1)).mT @ tall.mT
         transform = right.mT * torch.where(present, 1 / values, 0.0).unsqueeze(1) / size.mT
         columns, transform, missing = (part.expand(len(y), *part.shape[1:]) for part in (columns, transform, ~present))
-        least_squares = _times(columns, y)
-        rest = y - _times(columns.mT, least_squares)
-        scale = rest.abs().mean(1, keepdim=True)
-        exact = scale <= _EXACT_FIT * y.abs().mean(1, keepdim=True)
-        target = torch.where(exact, 0.0, rest / scale)
-        return cls(p, columns, transform, missing, least_squares, target, scale, exact[:, 0])
+        return cls(p, columns, transform, missing, *_split(columns, y))
+
+    def aimed_at(self, y: Tensor) -> "Basis":
+        return Basis(self.p, self.columns, self.transform, self.missing, *_split(self.columns, y))
 
     def expand(self, z: Tensor) -> Tensor:
         return _times(self.columns.mT, z)
@@ -88,6 +86,15 @@ class Basis:
 
     def gap(self, objective: Tensor, bound: Tensor) -> Tensor:
         return (1 - bound / objective).masked_fill_(self.exact, 0.0).nan_to_num_(math.inf)
+
+
+def _split(columns: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The fields of a basis that depend on y."""
+    least_squares = _times(columns, y)
+    rest = y - _times(columns.mT, least_squares)
+    scale = rest.abs().mean(1, keepdim=True)
+    exact = scale <= _EXACT_FIT * y.abs().mean(1, keepdim=True)
+    return least_squares, torch.where(exact, 0.0, rest / scale), scale, exact[:, 0]
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -38,6 +38,12 @@ class Point(NamedTuple):
     def error(self) -> Tensor:
         return self.residual.abs().amax(1)
 
+    @property
+    def distorted(self) -> Tensor:
+        """Where masses too small for float64 were raised, in rows that matter. The residual then proves nothing."""
+        raised = self.mass * (self.mass < 2 * math.exp(_LEAST_LOG_MASS))
+        return (raised * self.frame.columns.square().sum(1)).sum(1) > 1e-14
+
     def measure(self) -> Measure:
         return Measure(self.log_det, self.error)
 

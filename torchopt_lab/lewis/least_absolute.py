@@ -14,6 +14,19 @@ from torchopt_lab.lewis.basis import Basis, Fit
 _TO_BOUNDARY = 0.9995
 _FINEST_GAP = 1e-14
 _LEAST_CURVATURE = 1e-10
+_CLEARLY_OFF = 1e3
+
+
+def vertex_curvature(basis: Basis, fit: Fit) -> Tensor:
+    """The curvature's limit, where the fit clearly passes through just as many rows as it has unknowns.
+
+    Short of the limit, a row that is merely close to the fit would take a share of the gradient.
+    """
+    errors, rank = basis.errors(fit.z).abs_(), (~basis.missing).sum(1, keepdim=True)
+    last = errors.topk(basis.missing.shape[1], largest=False).values.gather(1, (rank - 1).clamp(min=0))
+    through = errors <= _CLEARLY_OFF * last.clamp(min=_FINEST_GAP)
+    clear = through.sum(1, keepdim=True) == rank
+    return fit.curvature.masked_fill(clear & ~through, _LEAST_CURVATURE)
 
 
 class Interior(NamedTuple):

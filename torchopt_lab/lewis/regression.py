@@ -15,13 +15,15 @@ from torchopt_lab.leverage.gram import TINY, cholesky_solver, lengths
 from torchopt_lab.leverage.layer import graded
 from torchopt_lab.leverage.rows import resolution
 from torchopt_lab.lewis.basis import Basis, Fit
-from torchopt_lab.lewis.least_absolute import LeastAbsolute
+from torchopt_lab.lewis.least_absolute import LeastAbsolute, vertex_curvature
 from torchopt_lab.lewis.newton import Newton
+from torchopt_lab.lewis.outliers import sharpened
 from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
 from torchopt_lab.lewis.weights import lewis_weights
 
 _SINGLE_TOL = 1e-5
 _SAMPLING_PASSES = 100
+_MOST_CANCELLATION = 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,12 +47,18 @@ class Regression:
         X, y = X.double(), y.double()
         design, target = X, y
         if self.fit_intercept:
-            center, level = _center(X.detach()), _center(y.detach())
+            # The median, since subtracting the mean of a wild outlier would round the other rows away.
+            center, level = _center(X.detach()), y.detach().median(1, keepdim=True).values
             design, target = torch.cat([X - center, torch.ones_like(X[..., :1])], -1), y - level
             start = None if start is None else start - level
         with solving(X.device):
             whole = basis = Basis.of(design.detach(), target.detach(), self.p, least)
             sample = None if self.sample_size is None else self._sample(whole, self.sample_size, budget)
+            if least > resolution(X.dtype) and whole.missing.any():
+                # The fit leaves out directions that float32 cannot use, but the bound must allow for them.
+                finer = Basis.of(design.detach(), target.detach(), self.p, resolution(X.dtype))
+                whole = whole if torch.equal(finer.missing, whole.missing) else finer
+            own_bound = sample is None and whole is basis
         if sample is not None:
             design, target = sample.apply(design), sample.apply(target.unsqueeze(-1))[..., 0]
             start = None if start is None else sample.apply(start.unsqueeze(-1))[..., 0]
@@ -58,13 +66,16 @@ class Regression:
             if sample is not None:
                 basis = Basis.of(design.detach(), target.detach(), self.p, least)
             outcome = _minimise(basis, budget, start)
+            fit = outcome.state.fit
+            if self.p == 1:
+                basis, fit = sharpened(basis, fit, target.detach(), outcome.finished, budget)
 
-        weight = _Coefficients.apply(design.expand(len(y), -1, -1), target, basis, outcome.state.fit)
+        weight = _Coefficients.apply(design.expand(len(y), -1, -1), target, basis, fit)
         bias = torch.zeros_like(y[:, 0])
         if self.fit_intercept:
             weight, bias = weight[:, :-1], weight[:, -1] + level[:, 0] - (weight[:, :-1] * center[:, 0]).sum(1)
         model = LinearModel(weight.to(dtype), bias.to(dtype))
-        return self._certified(model, X, y, whole, sample, outcome, budget)
+        return self._certified(model, X, y, whole, fit, own_bound, sample, outcome, budget)
 
     def _sample(self, basis: Basis, size: int, budget: Budget) -> RowSample:
         """By the Lewis weights of [X y]. Each item has its own rank, so they are found one at a time."""
@@ -86,11 +97,13 @@ class Regression:
         X: Tensor,
         y: Tensor,
         whole: Basis,
+        fit: Fit,
+        own_bound: bool,
         sample: RowSample | None,
         outcome: Run[Any],
         budget: Budget,
     ) -> LpResult:
-        """Measures the model as it is returned, on all the rows."""
+        """Measures the model as it is returned, on all the rows. With `own_bound`, the fit's bound is for `whole`."""
         weight, bias = model.weight.double().unsqueeze(-1), model.bias.double().unsqueeze(-1)
         # The model is held fixed here, by the envelope theorem, unless a sample chose it.
         if sample is None:
@@ -98,14 +111,17 @@ class Regression:
         errors = (X @ weight)[..., 0] + bias - y
         objective = lengths(errors, 1, self.p)[:, 0]
         with solving(X.device):
-            fit = outcome.state.fit
             bound = fit.bound
-            if sample is not None:
+            if not own_bound:
                 unit = errors / errors.abs().amax(1, keepdim=True).clamp(min=TINY)
-                spread = torch.zeros_like(errors).scatter_add_(1, sample.rows, fit.slope * sample.scale)
+                spread = fit.slope
+                if sample is not None:
+                    spread = torch.zeros_like(errors).scatter_add_(1, sample.rows, spread * sample.scale)
                 bound = torch.maximum(whole.bound(unit.sign() * unit.abs().pow(self.p - 1)), whole.bound(spread))
             bound = torch.minimum(bound * whole.scale[:, 0], objective)
             rounding = lengths((X.abs() @ weight.abs())[..., 0] + bias.abs() + y.abs(), 1, self.p)[:, 0]
+            # Huge terms that cancel would otherwise excuse any fit.
+            rounding = torch.minimum(rounding, _MOST_CANCELLATION * lengths(y, 1, self.p)[:, 0])
             exact = objective <= 32 * torch.finfo(torch.float64).eps * rounding
             exact |= objective <= torch.finfo(model.weight.dtype).eps * rounding
             gap = (1 - bound / objective).masked_fill_(exact, 0.0)
@@ -154,7 +170,8 @@ class _Coefficients(torch.autograd.Function):
     @backward_rule
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, Tensor, None, None]:
         basis, fit = ctx.basis, ctx.fit
-        curvature = fit.curvature.masked_fill(basis.exact.unsqueeze(1), 1.0)
+        curvature = vertex_curvature(basis, fit) if basis.p == 1 else fit.curvature
+        curvature = curvature.masked_fill(basis.exact.unsqueeze(1), 1.0)
         adjoint = cholesky_solver(basis.factor(curvature))((incoming.unsqueeze(1) @ basis.transform)[:, 0])
         of_target = curvature * basis.expand(adjoint)
         if not ctx.needs_input_grad[0]:

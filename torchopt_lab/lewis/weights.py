@@ -53,7 +53,7 @@ def lewis_weights(A: Tensor, p: float, method: str, budget: Budget, warm_start: 
         outcome = run(solver, budget)
         point = solver.answer(outcome.state)
     weights, objective = _Weights.apply(A, equation, point)
-    gap = point.error
+    gap = point.error.masked_fill(point.distorted, math.inf)
     return LewisResult(
         solution=weights.to(working_dtype(A)),
         objective=objective,
