@@ -186,3 +186,8 @@ def test_bad_points_are_refused_with_the_cause(X, message):
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match=list(options)[-1]):
         CoveringEllipsoid(**options)
+
+
+def test_the_objective_is_that_of_the_rounded_shape():
+    result = CoveringEllipsoid().solve(torch.linspace(0, 1, 50)[:, None] ** torch.arange(1, 5))
+    assert result.objective.item() == pytest.approx(-result.solution.shape.double().logdet().item(), abs=1e-9)

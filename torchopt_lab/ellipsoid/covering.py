@@ -67,7 +67,11 @@ def cover(X: Tensor, centered: bool, method: Method, budget: Budget, priority: T
     objective = torch.linalg.slogdet(spread).logabsdet + rows.log_det + size * stretch.log()
     if not centered:
         objective = objective + 2 * rows.transform[:, 0, 0].log()
-    gap = stretch.detach() - 1
+    gap, bound = stretch.detach() - 1, weighting.log_det + size * math.log(size)
+    if dtype != torch.float64:
+        # Rounding a thin ellipsoid's shape changes its volume.
+        stored = -torch.linalg.slogdet(shape.detach().to(dtype).double()).logabsdet
+        objective, gap = stored + (objective - objective.detach()), ((stored - bound) / size).expm1().clamp(min=0)
     outside = None
     if sample is not None:
         edge = weighting.scores.masked_fill(~sample, 0).amax(1, keepdim=True)
@@ -75,7 +79,7 @@ def cover(X: Tensor, centered: bool, method: Method, budget: Budget, priority: T
     return EllipsoidResult(
         solution=Ellipsoid(center[:, 0].to(dtype), shape.to(dtype)),
         objective=objective,
-        bound=weighting.log_det + size * math.log(size),
+        bound=bound,
         gap=gap,
         status=graded(gap, budget.tol if dtype == torch.float64 else max(budget.tol, _SINGLE_TOL), finished),
         iterations=len(history),
