@@ -112,6 +112,14 @@ def test_float32_has_defaults_that_it_can_reach():
     assert_certified(PROBLEMS["CB2"], solved(PROBLEMS["CB2"], torch.float32), 1e-3, 2e-3)
 
 
+@pytest.mark.parametrize("method", ["hybrid", "bundle"])
+@pytest.mark.parametrize(("median", "offset"), [(2e3, 0), (2e8, 0), (2, 2e3)])
+def test_a_large_float32_loss_is_not_certified_where_it_starts(method, median, offset):
+    targets = median * torch.tensor([0.5, 1, 3])
+    result = solved(Problem(lambda x: offset + (x - targets).abs().mean(), [0.0], 0), torch.float32, method=method)
+    assert result.status == Status.CONVERGED and result.solution.item() == pytest.approx(median, rel=1e-2)
+
+
 def test_a_false_zero_gradient_at_a_kink_is_no_certificate():
     assert solved(Problem(lambda x: (x.relu() - (-x).relu() + 1).abs().sum(), [0.0], 0)).objective < 1e-6
 

@@ -28,7 +28,7 @@ def step(search: Search) -> bool:
         return True
     inverse = state.inverse_hessian
     if inverse is None:
-        inverse = torch.diag(torch.ones_like(old.gradient) / old.gradient.norm())
+        inverse = torch.diag(torch.full_like(old.gradient, search.first_length) / old.gradient.norm())
     trials: list[Sample] = []
     new = _line_search(search, -(inverse @ old.gradient), trials)
     if new is not None:

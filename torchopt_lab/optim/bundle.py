@@ -11,6 +11,8 @@ _MOST_DOUBLINGS = 40
 def step(search: Search) -> None:
     """Makes one move, or certifies the current point."""
     state = search.state
+    if state.stage is None and _open(search):
+        return
     while True:
         radius, tol = _stage(search)
         state.hull = state.hull.near(state.here.point, radius)
@@ -25,13 +27,26 @@ def step(search: Search) -> None:
         state.stage = radius / 10, tol / 10
 
 
+def _open(search: Search) -> bool:
+    """Chooses the first ball. True if it is wider than 1, which takes a move of that length to justify."""
+    state, length = search.state, search.first_length
+    slope, moved = float(state.here.gradient.norm()), False
+    if length > 1:
+        direction = state.here.gradient / slope
+        trial = search.along(direction, length)
+        if moved := state.here.value - trial.value > length * slope / 4:
+            state.here = _extended(search, direction, length, trial)
+    state.stage = length if moved else 1.0, 0.1 * slope
+    return moved
+
+
 def _stage(search: Search) -> tuple[float, float]:
-    state = search.state
-    if state.stage is None:
-        state.stage = 1.0, 0.1 * float(state.here.gradient.norm())
-    radius, tol = state.stage
+    assert search.state.stage is not None
+    radius, tol = search.state.stage
     # The margin keeps repeated division from adding a stage a rounding above the last.
-    return (radius, max(tol, search.tol)) if radius > 1.5 * search.radius else (search.radius, search.tol)
+    if radius > 1.5 * search.radius:
+        return radius, max(tol, search.tol_within(radius))
+    return search.radius, search.tol_within(search.radius)
 
 
 def _descend(search: Search, radius: float, tol: float) -> bool:

@@ -39,7 +39,7 @@ class INGD(torch.optim.Optimizer):
             and `cutting-plane`.
         radius: By default 1e-6, or 1e-3 in float32, and never lost in the parameters' rounding.
         tol: By default 1e-4, or 1e-3 in float32; less if the first gradient is shorter than 1, and more if the
-            loss's rounding would hide that slope.
+            bundle, having tried wider balls, finds that the loss's rounding hides that slope.
         max_eval: The calls of the closure in the whole run.
         weak_convexity: A rho that makes loss + rho |x|^2 / 2 convex. `cutting-plane` then bisects instead of sampling.
         distributed: Averages the loss over all processes, as DistributedDataParallel does the gradients.

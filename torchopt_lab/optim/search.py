@@ -92,9 +92,21 @@ class Search:
     def tol(self) -> float:
         if self.settings.tol is not None:
             return self.settings.tol
-        # A gentler slope than this changes the loss by less than its rounding across the whole ball.
-        visible = 8 * self._rounding * abs(self.state.here.value) / self.radius
-        return max((1e-3 if self._single else 1e-4) * min(1.0, self.state.first_slope), visible)
+        return (1e-3 if self._single else 1e-4) * min(1.0, self.state.first_slope)
+
+    def tol_within(self, radius: float) -> float:
+        """The default allows for slopes so gentle that the loss's rounding hides them across the whole ball."""
+        return self.tol if self.settings.tol is not None else max(self.tol, self._noise / radius)
+
+    @property
+    def first_length(self) -> float:
+        """1, unless the loss is so large beside its slope that it takes a longer step to show any fall."""
+        slope = float(self.state.here.gradient.norm())
+        return max(1.0, 100 * self._noise / slope) if slope > self.tol else 1.0
+
+    @property
+    def _noise(self) -> float:
+        return 8 * self._rounding * abs(self.state.here.value)
 
     @property
     def capacity(self) -> int:
