@@ -106,6 +106,14 @@ def test_degenerate_problems(method, function, box, minimum):
     assert result.status == Status.OPTIMAL and result.objective.item() == pytest.approx(minimum, rel=1e-6, abs=1e-10)
 
 
+@pytest.mark.parametrize("width", [1e8, 1e12, 1e15, 1e30])
+def test_a_vast_box_does_not_loosen_the_proof(width):
+    layer = DecomposableMinimizer(Terms(distance, [[0]] * 3, [()]), (-width, width), max_iter=25)
+    result = layer.solve(torch.tensor([1.0, 2.0, 7.0]))
+    assert result.bound <= 6
+    assert result.objective <= 6 + 6e-6 if result.status == Status.OPTIMAL else width > 1e8
+
+
 def test_a_coordinate_that_all_terms_share():
     y = torch.linspace(0, 1, 301).double()
     star = Terms(jump, [[0, leaf] for leaf in range(1, 302)])

@@ -67,6 +67,19 @@ def test_batches_and_the_empty_set():
     assert result.solution.tolist() == [[False, False], [True, True]] and (result.status == Status.OPTIMAL).all()
 
 
+def test_large_whole_numbers_are_not_rounded():
+    terms = [modular(2), Terms(cut, [0, 1], [()])]
+    result = minimize_submodular(terms, torch.tensor([2**25 + 1, -(2**25) - 2]), 2**26, integer=True)
+    assert result.solution.all() and result.objective == result.bound == -1
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_huge_weight_does_not_loosen_the_proof(integer):
+    terms = [modular(4), Terms(cut, [[0, 1], [1, 2], [2, 3]], [()])]
+    result = minimize_submodular(terms, [-9, 4, 7, -6], [1e15, 1, 1], integer=integer, max_iter=25)
+    assert result.bound <= -9 and (result.objective == -9 or result.status == Status.LIMIT)
+
+
 def test_refusals():
     with pytest.raises(InputError, match=r"Term 0 of terms\[1\] is not submodular"):
         minimize_submodular([modular(2), Terms(cut, [0, 1], [()])], [2.0, -2.0], -1.0)

@@ -11,6 +11,7 @@ from torchopt_lab.decomposable.master import Master
 from torchopt_lab.decomposable.oracle import Oracle
 
 _MOST_NEWTON_STEPS = 40
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass
@@ -20,6 +21,8 @@ class State:
     upper: float
     lower: float
     last_difference: float = field(default=math.inf, kw_only=True)
+    whole: bool = field(default=False, kw_only=True)
+    """Whether the minimum is known to be a whole number."""
 
     @classmethod
     def first(cls, oracle: Oracle) -> "State":
@@ -27,8 +30,19 @@ class State:
         return cls(master, master.theta, master.first_value, master.bound())
 
     @property
+    def scale(self) -> float:
+        """The size of the objective, unless that is next to nothing beside the terms' slopes."""
+        return max(abs(self.upper), _NEGLIGIBLE * self.master.swing(self.best), 1e-300)
+
+    @property
     def gap(self) -> float:
-        return max(self.upper - self.lower, 0.0) / self.master.scale(self.upper)
+        """Relative to the objective. Only a minimum that may be zero needs another measure."""
+        difference = max(self.upper - self.lower, 0.0)
+        if self.whole:
+            return difference / max(abs(self.upper), 1.0)
+        swing = self.master.swing(self.best)
+        may_be_zero = max(self.lower, -self.upper) <= 1e-15 * swing
+        return difference / max(abs(self.upper), _NEGLIGIBLE * swing * may_be_zero, 1e-300)
 
     def visit(self, theta: np.ndarray) -> None:
         """Queries every term at theta, and keeps the cuts and the better point."""

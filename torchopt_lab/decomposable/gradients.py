@@ -24,7 +24,7 @@ _NO_SOLUTION_GRADIENT = (
 def sharpen(state: State) -> None:
     """Centres so near the cuts' own minimiser that the barrier's Newton system is that of the active cuts."""
     master = state.master
-    master.sharpen(1e-10 * master.scale(state.upper) / master.barriers)
+    master.sharpen(1e-10 * state.scale / master.barriers)
 
 
 class Attach(torch.autograd.Function):

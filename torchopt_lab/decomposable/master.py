@@ -14,6 +14,8 @@ from torchopt_lab.decomposable.cuts import Cuts, along, combined
 from torchopt_lab.decomposable.oracle import Answer, Oracle
 
 _TO_BOUNDARY = 0.95
+_FARTHEST = 1e4
+_ROUNDING = 2.0**-52
 _SIDES = np.array([[1.0], [-1.0]])
 
 
@@ -72,13 +74,15 @@ class Master:
         slope = self.layout.scatter([combined(cuts.slopes, own) for cuts, own in zip(self.cuts, weights, strict=True)])
         lowest = oracle.clipped(-slope / oracle.ridge if oracle.ridge else np.copysign(np.inf, -slope))
         offsets = [cuts.offsets * own for cuts, own in zip(self.cuts, weights, strict=True)]
-        return oracle.total(lowest, offsets) + float(slope @ lowest)
+        # A cut that is very steep, or was made far away, has an offset that is a small difference of large numbers.
+        sizes = (np.einsum("kjn,kjn->jn", np.abs(cuts.slopes), np.abs(cuts.points)) for cuts in self.cuts)
+        doubt = _ROUNDING * sum(float(np.vdot(size, own)) for size, own in zip(sizes, weights, strict=True))
+        return oracle.total(lowest, offsets) + float(slope @ lowest) - doubt
 
-    def scale(self, value: float) -> float:
-        """What a gap is relative to: the value, unless that is next to nothing beside the terms' present slopes."""
+    def swing(self, theta: np.ndarray) -> float:
+        """What the terms' present slopes would change across the box, or across its part near theta if it is vast."""
         steepness = self.layout.scatter([combined(np.abs(cuts.slopes), cuts.weights) for cuts in self.cuts])
-        swing = float(steepness @ (self.oracle.high - self.oracle.low))
-        return max(abs(value), 1e-7 * swing, 1e-300)
+        return float(steepness @ np.minimum(self.oracle.high - self.oracle.low, _FARTHEST * (1 + np.abs(theta))))
 
     def centre(self, softness: float, *, steps: int, spread: float | None = None) -> None:
         """Stops at a full step, after which each slack times its dual is within a factor `spread` of the target."""

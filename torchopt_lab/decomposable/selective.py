@@ -56,7 +56,7 @@ class Selective(Bundle):
             if self._is_close(state, budget.tol * abs(state.upper)) or budget.remaining == 0:
                 break
             if value <= target + 4 * sum(hull.counts.sum() for hull in state.hulls) * state.softness:
-                state.softness = max(state.softness / 2, 1e-15 * master.scale(state.upper) / master.barriers)
+                state.softness = max(state.softness / 2, 1e-15 * state.scale / master.barriers)
                 break
             if self._query_or_move(state):
                 break

@@ -54,6 +54,7 @@ class Batch:
                 Oracle(self._groups, self._layout, self._box, ridge, parameters, self.device), enough
             )
             state = solver.start()
+            state.whole = enough > 0
             if start is not None:
                 state.visit(solver.oracle.clipped(start))
             history = run(solver, budget, state).history

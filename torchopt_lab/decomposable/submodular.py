@@ -50,7 +50,8 @@ def minimize_submodular(
     box, extended = read_box((0.0, 1.0), groups), [copy(group) for group in groups]
     for index, group in enumerate(extended):
         group.function = _extension(group.function, index, integer)
-    batch = Batch(extended, Layout(groups, box.shape[1]), box, parameters)
+    device = next((value.device for value in parameters if isinstance(value, Tensor)), None)
+    batch = Batch(extended, Layout(groups, box.shape[1]), box, [_exact(value, device) for value in parameters])
     states, answers, histories = [], [], []
     for item in batch.items:
         try:
@@ -70,6 +71,14 @@ def minimize_submodular(
         answers.append((state.master.oracle.on_device(chosen), objective))
         histories.append(history)
     return batch.gather(states, answers, histories, budget)
+
+
+def _exact(value: Any, device: torch.device | None) -> Tensor:
+    """Whole numbers and lists in float64. The default dtype would round capacities above 2^24."""
+    tensor = checks.as_tensor("parameters", value, device)
+    if isinstance(value, list | tuple):
+        tensor = checks.as_tensor("parameters", np.asarray(value), device)
+    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
 def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Callable[..., tuple[Tensor, Tensor]]:
