@@ -204,3 +204,9 @@ def test_a_stored_bidder_still_loads():
 def test_the_example_learns():
     before, after = train_value_model.main(steps=8, rounds=25)
     assert after > before + 0.03
+
+
+def test_with_no_budget_to_spend_nothing_is_missed():
+    values, rival_bids = 0.01 + torch.rand(2, 40, 20, generator=torch.Generator().manual_seed(0)).double()
+    result = RoSBidder(20, budget=0.0).replay(values, rival_bids)
+    assert (result.bound == 0).all() and (result.share == 1).all()

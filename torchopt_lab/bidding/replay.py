@@ -181,5 +181,6 @@ def _bound(values: Tensor, rivals: Tensor, active: Tensor, *limits: Tensor) -> T
     parts = [flat_batch(part, shape, 1) for part in (values, rivals, active)]
     parts += [flat_batch(limit, shape, 0) for limit in limits]
     pieces = zip(*(part.split(count) for part in parts), strict=True)
-    bounds = [best_purchase(value * mask, rival, *own).bound for value, rival, mask, *own in pieces]
-    return torch.cat(cast(list[Tensor], bounds)).view(shape)
+    optima = (best_purchase(value * mask, rival, *own) for value, rival, mask, *own in pieces)
+    # Where nothing can be bought, the duals' rounding would turn a share of 1 into 0.
+    return torch.cat([cast(Tensor, best.bound) * (best.objective > 0) for best in optima]).view(shape)
