@@ -28,7 +28,7 @@ class SDP(nn.Module):
         blocks: The blocks' orders, negative for diagonal ones. Needed only if a diagonal block of C has a batch.
         method: `primal-dual` path following, or the dual `barrier` method of Padmanabhan (2023, chapter 3).
         tol: The relative residuals and gap that count as optimal. By default 1e-8 for float64 inputs, 1e-6 for
-            narrower ones and 1e-5 for `barrier`. The arithmetic is always float64.
+            narrower ones and 1e-5 for `barrier`. Points are always held in float64.
         max_iter: By default 200, or 2,000 for `barrier`.
         time_limit: Seconds; it is checked between steps.
 

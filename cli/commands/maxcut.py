@@ -58,6 +58,7 @@ def run(job: Job) -> None:
     require_answer(result, "Check the weights for extreme values.")
     rounder = MaxCutSDP(time_limit=0 if result.interrupted else job.time_limit(), seed=args.seed)
     second = (rounder.round(C, result.solution, trials=args.trials, sweeps=args.sweeps).signs < 0).cpu().numpy()
+    assert result.bound is not None
     cut, bound = graph.weights[second[graph.edges[0]] != second[graph.edges[1]]].sum(), float(result.bound)
     names = np.array(graph.names or [str(vertex + 1) for vertex in range(graph.vertices)], dtype=object)
     sides = [names[~second].tolist(), names[second].tolist()]

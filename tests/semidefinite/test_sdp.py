@@ -17,6 +17,7 @@ from torchopt_lab.semidefinite import schur
 from torchopt_lab.semidefinite.cone import Cone
 from torchopt_lab.semidefinite.constraints import DenseConstraints
 from torchopt_lab.semidefinite.lazy_slack import DRIFT, LazySlack
+from torchopt_lab.semidefinite.squaring import lowest_eigenvalues
 
 METHODS = pytest.mark.parametrize(("method", "tol"), [("primal-dual", 1e-8), ("barrier", 1e-5)])
 # The value, and one unit of its last published digit. The benchmark runs the files that take longer.
@@ -178,6 +179,51 @@ def test_items_without_an_answer_leave_the_others_alone(method, tol):
     torch.testing.assert_close(C.grad, double([[[3, 0], [0, 0]], *np.zeros((2, 2, 2)).tolist()]), atol=1e-3, rtol=0)
     with pytest.raises(SolveError, match="INFEASIBLE for batch items 1"):
         SDP()(*inputs)
+
+
+@pytest.mark.parametrize(("C", "A", "b", "value"), [([0, -1], [1, -1e-9], -1, -1e9), ([1, 0], [1e-9, 1], 1, 1e9)])
+def test_a_very_large_solution_is_not_taken_for_a_ray(C, A, b, value):
+    result = SDP().solve(double(C), double([A]), double([b]))
+    assert result.status == Status.OPTIMAL and result.objective.item() == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize("max_iter", [5, 15, None])
+def test_an_unfinished_solve_gives_no_false_bound(max_iter):
+    (C, A, b), (X, _, _) = planted(1, order=6, count=5)
+    units = torch.logspace(0, -6, 6).double()
+    result = SDP(max_iter=max_iter).solve(C * units.outer(units), A * units.outer(units), b)
+    assert result.bound >= (C * X).sum() - 1e-6
+
+
+def test_an_unfinished_solve_keeps_a_true_bound():
+    inputs, (X, _, _) = planted(1)
+    result = SDP(max_iter=6).solve(*inputs)
+    assert result.status == Status.LIMIT and (inputs[0] * X).sum() <= result.bound < math.inf
+
+
+@pytest.mark.parametrize("order", [2, 20, 48])
+def test_squaring_finds_the_lowest_eigenvalues(order):
+    stack = torch.from_numpy(symmetric(np.random.default_rng(0), 40, order))
+    stack[20:] = stack[20:] @ stack[20:] * torch.logspace(-2, 4, 20)[:, None, None] - torch.eye(order)
+    stack[:20] *= torch.logspace(-30, 30, 20)[:, None, None]
+    stack[0], stack[1] = 0, torch.eye(order)
+    torch.testing.assert_close(lowest_eigenvalues(stack), torch.linalg.eigvalsh(stack)[:, 0], atol=0.03, rtol=0.03)
+
+
+@pytest.mark.parametrize("layout", ["batched", "shared", "sparse"])
+def test_a_large_batch_matches_its_items(layout):
+    """Large enough for squaring, and for leaving out the items that finish early."""
+    C, A, b = in_blocks(0, [24, 12, -3], 46 if layout == "sparse" else 5, 0.05)
+    A, b = [torch.cat([rows, rows[:1]]) for rows in A], torch.cat([b, b[:1]]).repeat(24, 1)
+    b[1::2, -1] += 1  # Contradicts the first constraint.
+    b *= torch.logspace(-1, 1, 24)[:, None]
+    given = {"batched": [rows.expand(24, *rows.shape) for rows in A], "shared": A, "sparse": sparse(A)}[layout]
+    with device_guard():
+        result = SDP().solve(C, given, b)
+    assert result.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE] * 12
+    X, y, S = result.solution
+    for item in range(0, 24, 2):
+        assert accuracy(C, A, b[item], ([part[item] for part in X], y[item], [part[item] for part in S])) < 1.01e-8
 
 
 def test_limits_stalls_and_warm_starts():

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import Budget, Solver, run
+from torchopt_lab.core.loop import Budget, Run, Solver, run
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result, Status, status_where
 from torchopt_lab.maxcut.certificate import Certifier
@@ -62,7 +62,7 @@ def solve(inputs: Inputs, method: Method, budget: Budget, start: Tensor | None) 
             solver = MultiplicativeWeights(costs, certifier, method.estimator, method.seed)
         # Small problems spend their time on calls, which cost less without autograd's bookkeeping.
         with torch.inference_mode():
-            last = run(solver, budget)
+            last: Run[Any] = run(solver, budget)
         V, duals = last.state.V, last.state.duals
         y = row_dot(costs.times(V), V)
         if not last.finished.all():

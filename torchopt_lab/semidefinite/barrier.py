@@ -46,7 +46,9 @@ class Embedding:
         ]
         constraint, place, value = (torch.cat(column) for column in zip(*parts, strict=True))
         entries = coo(torch.stack([constraint, place]), value, (count + 1, order**2))
-        self.A = SparseConstraints(self.cone, Entries(*entries.indices(), entries.values()), count + 1)
+        self.A = SparseConstraints(
+            self.cone, Entries(entries.indices()[0], entries.indices()[1], entries.values()), count + 1
+        )
         self.lazy = LazySlack(self.A, count + 1, order)
         self.b = torch.cat([b, b.new_full((1,), order - 1)])
         C = b.new_zeros(order**2).index_copy_(0, self._places, problem.C[0, 0, problem.cone.places]).view(order, order)

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.semidefinite.lanczos import tridiagonalise
+from torchopt_lab.semidefinite.squaring import lowest_eigenvalues
 
 # Up to this order a call costs more than its arithmetic, so all blocks share one matrix. Its zeros stay exact.
 _MERGED_ORDER = 32
 _LANCZOS_ORDER = 160
 _LANCZOS_STEPS = 16
+# Squaring beats LAPACK on a stack of this many numbers, up to this order.
+_SQUARING_NUMBERS, _SQUARING_ORDER = 2**13, 48
 
 
 class Group(NamedTuple):
@@ -148,9 +151,12 @@ def _low_eigenvalues(factor: Tensor, direction: Tensor) -> Tensor:
     order = factor.shape[-1]
     if order == 1:
         return direction * factor.square()
-    if order <= _LANCZOS_ORDER:
-        return torch.linalg.eigvalsh(factor.bmm(direction).bmm(factor.mT).nan_to_num_(0, 0, 0))
     # An estimate will do, since the caller factorises the new point and backs off if it must.
+    if order <= _LANCZOS_ORDER:
+        whitened = factor.bmm(direction).bmm(factor.mT)
+        if order <= _SQUARING_ORDER and whitened.numel() >= _SQUARING_NUMBERS:
+            return lowest_eigenvalues(whitened)
+        return torch.linalg.eigvalsh(whitened.nan_to_num_(0, 0, 0))
     start = randomness.normal(randomness.stream(0), (order,), factor).expand(*factor.shape[:-2], 1, order)
 
     def apply(rows: Tensor) -> Tensor:

@@ -20,6 +20,11 @@ class Constraints(Protocol):
     def schur(self, X: Tensor, Z: Tensor) -> Tensor:
         """tr(A_j X A_k Z) as (batch, m, m), from X and Z (batch, 1, width)."""
 
+    def gram(self, identity: Tensor) -> Tensor:
+        """A_j . A_k, which is `schur` at the identity."""
+
+    def select(self, items: Tensor) -> "Constraints": ...
+
     def entries(self, item: int) -> Entries: ...
 
     def outer(self, multipliers: Tensor, points: Tensor) -> Tensor:
@@ -29,10 +34,10 @@ class Constraints(Protocol):
 class DenseConstraints:
     def __init__(self, cone: Cone, values: Tensor, batch: int) -> None:
         """`values` is (batch or 1, m, width)."""
-        self._groups, self._shared = cone.groups, len(values) == 1
+        self._cone, self._shared = cone, len(values) == 1
         self._values = values.expand(batch, -1, -1)
         self._transposed = self._values.mT
-        self._stacks = [group.of(self._values).transpose(1, 2).flatten(0, 1).contiguous() for group in cone.groups]
+        self._stacks = [group.of(self._values).movedim(1, -1).flatten(0, 1).contiguous() for group in cone.groups]
 
     def apply(self, points: Tensor) -> Tensor:
         return points.bmm(self._transposed)
@@ -42,7 +47,7 @@ class DenseConstraints:
 
     def schur(self, X: Tensor, Z: Tensor) -> Tensor:
         shares, batch = [], X.shape[0]
-        for group, A in zip(self._groups, self._stacks, strict=True):
+        for group, A in zip(self._cone.groups, self._stacks, strict=True):
             if group.order == 1:
                 columns = A.view(batch, group.blocks, -1)
                 shares.append(columns.mT.bmm(columns * (group.stack(X) * group.stack(Z)).view(batch, -1, 1)))
@@ -50,6 +55,12 @@ class DenseConstraints:
                 share = schur.dense_schur(A, group.stack(X), group.stack(Z))
                 shares.append(share if group.blocks == 1 else share.unflatten(0, (batch, -1)).sum(1))
         return sum(shares[1:], shares[0])
+
+    def gram(self, identity: Tensor) -> Tensor:
+        return self.apply(self._values)
+
+    def select(self, items: Tensor) -> Constraints:
+        return DenseConstraints(self._cone, self._values[:1] if self._shared else self._values[items], len(items))
 
     def entries(self, item: int) -> Entries:
         values = self._values[item]
@@ -84,6 +95,12 @@ class SparseConstraints:
             for add in self._terms:
                 add(M[item], X[item, 0], Z[item, 0])
         return M
+
+    def gram(self, identity: Tensor) -> Tensor:
+        return self.schur(identity[:1], identity[:1]).expand(len(identity), -1, -1)
+
+    def select(self, items: Tensor) -> Constraints:
+        return self
 
     def entries(self, item: int) -> Entries:
         return self._entries

@@ -1,6 +1,7 @@
 """Infeasible primal-dual path following: the HKM direction with Mehrotra's predictor and corrector."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,11 @@ _PATIENCE, _LATE_PATIENCE, _LATE = 8, 3, 1e-4
 _REFINEMENTS = 4
 _NEGLIGIBLE = 1e-14
 _RETREATS = 12
+# A very large solution passes for a ray at first, so a ray is followed this far or until the progress stops.
+_SURE_RAY = 1e-13
 _WARM_MARGIN = 1e-5
+# Finished items are left out of a step once they hold this many numbers, which repays the copying.
+_IDLE_NUMBERS = 2**13
 
 
 class State(NamedTuple):
@@ -54,6 +59,24 @@ class PrimalDual:
         return State(pair, y, whiteners, certificate, point, unset[:, 0], unset, idle, self._active)
 
     def step(self, state: State, budget: Budget) -> State:
+        batch, items = len(state.active), state.active.nonzero()[:, 0]
+        if not 0 < len(items) <= 0.75 * batch or (batch - len(items)) * self._problem.cone.width < _IDLE_NUMBERS:
+            return self._advance(state)
+
+        def take(whole: Tensor) -> Tensor:
+            return whole.unflatten(0, (batch, -1))[items].flatten(0, 1)
+
+        def put(whole: Tensor, part: Tensor) -> Tensor:
+            return (
+                whole.unflatten(0, (batch, -1)).index_copy(0, items, part.unflatten(0, (len(items), -1))).flatten(0, 1)
+            )
+
+        kept = None if self._kept is None else self._kept[items]
+        rest = PrimalDual(self._problem.select(items), kept, state.active[items], self._tol, None)
+        merged: State = _each_tensor(put, state, rest._advance(_each_tensor(take, state)))
+        return merged
+
+    def _advance(self, state: State) -> State:
         direction, dy, caution = self._direction(state)
         lengths = _lengths(self._problem.cone.lowest_change(state.whiteners, direction).div_(caution).neg_())
         lengths.mul_(state.active.view(-1, 1, 1))
@@ -142,7 +165,7 @@ class PrimalDual:
         better = (error < state.best_error) | has_ray
         errors = certificate.errors.clamp(min=0.1 * min(self._tol, 1e-8))
         fell = errors < 0.9 * state.records
-        late = state.best_error < _LATE
+        late, sure = state.best_error < _LATE, certificate.errors[:, 3:].amin(1) < _SURE_RAY
         idle = (state.idle + 1) * ~(error < 0.8 * state.best_error).where(late, fell.any(1))
         return State(
             pair,
@@ -153,8 +176,19 @@ class PrimalDual:
             error.where(better, state.best_error),
             errors.where(fell, state.records),
             idle,
-            state.active & (error > self._tol) & ~has_ray & (idle < torch.where(late, _LATE_PATIENCE, _PATIENCE)),
+            state.active
+            & (error > self._tol)
+            & ~sure
+            & (idle < torch.where(late | has_ray, _LATE_PATIENCE, _PATIENCE)),
         )
+
+
+def _each_tensor(change: Callable[..., Tensor], *states: Any) -> Any:
+    """Goes through named tuples and lists of one layout."""
+    if isinstance(states[0], Tensor):
+        return change(*states)
+    parts = [_each_tensor(change, *fields) for fields in zip(*states, strict=True)]
+    return parts if isinstance(states[0], list) else type(states[0])(*parts)
 
 
 def _lengths(overshoot: Tensor) -> Tensor:

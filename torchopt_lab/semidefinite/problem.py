@@ -1,5 +1,6 @@
 """A batch of semidefinite programs, and the one test of how nearly a point solves them."""
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torchopt_lab.semidefinite.cone import Cone
 from torchopt_lab.semidefinite.constraints import Constraints
 
 RAY_TOLERANCE = 1e-8
+_ROUNDING = 1e-12
 
 
 class Point(NamedTuple):
@@ -43,8 +45,8 @@ class Certificate(NamedTuple):
         return self.errors[:, 3:] < RAY_TOLERANCE
 
     def bound(self, tol: float) -> Tensor:
-        """b . y, which bounds the optimum only where y is feasible."""
-        return self.dual_objective.where(self.errors[:, 1] <= max(tol, RAY_TOLERANCE), torch.inf)
+        """b . y where y seems feasible. This is for showing progress; `Problem.bound` is the check."""
+        return self.dual_objective.where((self.errors[:, 1] <= RAY_TOLERANCE) | (self.error <= tol), torch.inf)
 
 
 def norm(rows: Tensor) -> Tensor:
@@ -61,7 +63,7 @@ class Problem:
     def __init__(self, cone: Cone, C: Tensor, A: Constraints, b: Tensor) -> None:
         self.cone, self.C, self.A, self.b = cone, C, A, b
         self.identity = cone.identity().expand_as(C)
-        gram = A.schur(self.identity, self.identity)
+        gram = A.gram(self.identity)
         self.row_scales = _or_one(gram.diagonal(dim1=1, dim2=2)[:, None]).rsqrt()
         self.gram = gram * self.row_scales * self.row_scales.mT
         """Of the constraints scaled to unit norm."""
@@ -77,9 +79,28 @@ class Problem:
         self._one = torch.ones_like(self.primal_unit)
         self._ray_weights = self.row_scales * self.dual_unit.view(-1, 1, 1)
 
+    def select(self, items: Tensor) -> "Problem":
+        """These items of the batch alone."""
+        part = copy.copy(self)
+        vars(part).update({name: value[items] for name, value in vars(self).items() if isinstance(value, Tensor)})
+        part.A = self.A.select(items)
+        return part
+
     def primal_error(self, residual: Tensor) -> Tensor:
         """With each constraint as it was written or at unit norm, whichever is stricter."""
         return norm(residual * self._primal_weights)
+
+    def bound(self, point: Point, certificate: Certificate, tol: float) -> Tensor:
+        """b . y where the point is optimal or A*(y) - C has a Cholesky factor, and infinity elsewhere.
+
+        A small dual residual is not enough, since it counts in proportion to an X that has not been found.
+        """
+        valid = certificate.error <= tol
+        if not valid.all():
+            total = self.A.adjoint(point.y)
+            slack = total - self.C + _ROUNDING * self.identity * (total.abs() + self.C.abs())
+            valid = valid | ~self.cone.whiteners(slack)[1][:, 0]
+        return certificate.dual_objective.where(valid, torch.inf)
 
     def certify(self, point: Point) -> Certificate:
         """For X and S that are positive semidefinite."""

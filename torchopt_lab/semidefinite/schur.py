@@ -31,12 +31,11 @@ class Entries(NamedTuple):
 
 
 def dense_schur(A: Tensor, X: Tensor, Z: Tensor) -> Tensor:
-    """(s, t, t) from a stack of t constraints each, (s, t, q, q), and stacks X and Z (s, q, q)."""
-    # One above the other, the constraints take one product on each side: tr(A_j X A_k Z) = <A_j X, (A_k Z)'>.
-    size, count, order, _ = A.shape
-    tall = A.view(size, -1, order)
-    left, right = tall.bmm(X).view(size, count, -1), tall.bmm(Z).view_as(A).mT.reshape(size, count, -1)
-    return left.bmm(right.mT)
+    """(s, t, t) from a stack of t constraints each, (s, q, q, t), and stacks X and Z (s, q, q)."""
+    # With the constraint as the last index, each side takes one wide product, and transposing moves whole runs.
+    size, order, _, count = A.shape
+    half = X.bmm(A.view(size, order, -1)).view_as(A).transpose(1, 2).reshape(size, order, -1)
+    return A.view(size, -1, count).mT.bmm(Z.bmm(half).view(size, -1, count))
 
 
 def plan(entries: Entries, group: Group, count: int) -> list[Term]:
@@ -91,8 +90,8 @@ def _stacked(own: Entries, group: Group, count: int, slot: Tensor, most: int) ->
     """Small blocks, all at once, each with a dense copy of only the constraints that touch it."""
     order = group.order
     block = own.place // order**2
-    A = own.value.new_zeros(group.blocks, most, order, order)
-    A.flatten(-2)[block, slot, own.place % order**2] = own.value
+    A = own.value.new_zeros(group.blocks, order, order, most)
+    A.view(-1, most)[own.place, slot] = own.value
     owners = block.new_zeros(group.blocks, most)
     owners[block, slot] = own.constraint
     targets = (owners[:, :, None] * count + owners[:, None, :]).flatten()

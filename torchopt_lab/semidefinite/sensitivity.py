@@ -49,7 +49,22 @@ class Sensitivity:
         A, C = self._problem.A, self._problem.C
         selectors = torch.eye(self._problem.b.shape[-1], dtype=C.dtype, device=C.device).expand(len(C), -1, -1)
         chunks = selectors.split(max(CHUNK // C.numel(), 1), 1)
-        return NewtonSystem(torch.cat([A.apply(self(A.adjoint(rows))) for rows in chunks], 1), kept)
+        if len(chunks) > 1:
+            return NewtonSystem(torch.cat([A.apply(self(A.adjoint(rows))) for rows in chunks], 1), kept)
+        # With all the constraints at hand in the eigenvectors' basis, none has to be rotated back.
+        rows, matrix = A.adjoint(selectors), C.new_zeros(selectors.shape)
+        for group, (Q, x, s) in zip(self._problem.cone.groups, self._spectra, strict=True):
+            rotated = _rotated(group.of(rows).transpose(1, 2), Q[:, 0])
+            rotated.mul_(((x + x.mT) / (s + s.mT)).sqrt_().transpose(1, 2))
+            flat = rotated.transpose(1, 2).flatten(2)
+            matrix.baddbmm_(flat, flat.mT)
+        return NewtonSystem(matrix.mul_(self.unit.view(-1, 1, 1)), kept)
+
+
+def _rotated(matrices: Tensor, Q: Tensor) -> Tensor:
+    """Q' M Q for symmetric M (batch, blocks, c, q, q). One above the other, they take one product on each side."""
+    half = (matrices.flatten(2, 3) @ Q).view(matrices.shape)
+    return (half.mT.flatten(2, 3) @ Q).view(matrices.shape)
 
 
 def polished(problem: Problem, kept: Tensor | None, point: Point, tol: float) -> Point:

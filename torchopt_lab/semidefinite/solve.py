@@ -80,7 +80,7 @@ def solve(inputs: Inputs, method: str, budget: Budget, start: Point | None) -> S
         certificate = problem.certify(point)
         status = _status(certificate, consistent, budget.tol)
         answered, infeasible = status <= Status.LIMIT, status == Status.INFEASIBLE
-        objective, bound = certificate.objective, certificate.bound(budget.tol)
+        objective, bound = certificate.objective, problem.bound(point, certificate, budget.tol)
         errors = certificate.errors[:, :3].where(answered[:, None], torch.nan)
         if not answered.all():
             point = point.where(answered | (status == Status.FAILED), _ray(problem, point, infeasible))
@@ -125,7 +125,8 @@ def _by_barrier(inputs: Inputs, problem: Problem, kept: Tensor | None, consisten
     checks.check_memory(
         "The barrier method", 8 * 30 * inputs.cone.order**2, "It joins all blocks into one; use method='primal-dual'."
     )
-    states, history = [], []
+    states = []
+    history: list[Record] = []
     with deferred_interrupt(budget):
         for item in range(len(consistent)):
             own = slice(item, item + 1)
