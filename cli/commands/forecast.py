@@ -56,7 +56,9 @@ def run(job: Job) -> None:
     data, today = [job.tensor(part) for part in (series.cases, series.deaths, people)], series.dates[-1]
     testing = args.backtest or args.calibrate
     model = _model(job, today, 0.3 if testing else 1.0)
-    result = model.fit(*data)
+    # The window of a region that is behind would otherwise reach back past --since.
+    first = 0 if args.since is None else int((series.dates < _date(job, args.since, "--since")).sum())
+    result = model.fit(data[0][:, first:], data[1][:, first:], data[2])
     skipped |= {series.regions[place]: reason for place, reason in result.skipped.items()}
     fitted = result.status != Status.FAILED
     if not fitted.any():
@@ -94,6 +96,10 @@ def run(job: Job) -> None:
         _show_backtest(job, test)
     if unfinished:
         report.note(f"{unfinished:,} fit(s) stopped before converging; their best point was used.")
+    silences = zip(series.regions, model.get_buffer("silence").tolist(), strict=True)
+    if behind := [f"{name} ({today - int(days)})" for name, days in silences if days > 0]:
+        listing = ", ".join(behind[:_REGIONS_SHOWN]) + ", ..." * (len(behind) > _REGIONS_SHOWN)
+        report.note(f"{len(behind):,} region(s) were forecast from an earlier report of cases and deaths: {listing}.")
     for name, reason in skipped.items():
         report.note(f"Skipped {name}: {reason}.")
     if args.plot:

@@ -103,9 +103,28 @@ def test_backlogs_are_levelled_but_weekly_reporting_is_kept():
     assert window.steady[0].diff().tolist() == [[10] * 27, daily[1, 1:].tolist()]
 
 
+@pytest.mark.parametrize("slip", [-3000, 3000])
+def test_repeated_dips_and_spikes_are_not_new_cases(slip):
+    totals = 1e4 + 10 * torch.arange(30.0).double().expand(1, 2, -1)
+    totals[..., [15, 16, 22, 23]] += slip
+    assert last_window(totals, torch.tensor([1e7]), 60, 0.2).steady.diff().max() <= 30
+
+
+def test_a_total_of_zero_is_a_missing_report():
+    zeros, gaps, days = DELPHI(max_iter=2), DELPHI(max_iter=2), torch.arange(41) % 7 >= 5
+    for own, fill in ((zeros, 0), (gaps, math.nan)):
+        own.fit(CASES.masked_fill(days, fill), DEATHS.masked_fill(days, fill), PEOPLE)
+    assert torch.equal(stacked(zeros.forecast()), stacked(gaps.forecast()))
+
+
 @pytest.mark.parametrize(
     ("cases", "people", "reason"),
-    [(CASES[0, :10], 5e6, "fewer than 14"), (CASES[0] * math.nan, 5e6, "no report"), (CASES[0], 1e4, "susceptible")],
+    [
+        (CASES[0, :10], 5e6, "fewer than 14"),
+        (CASES[0] * math.nan, 5e6, "no report"),
+        (CASES[0], 1e4, "susceptible"),
+        (CASES[0].masked_fill(torch.arange(41) % 20 > 0, math.nan), 5e6, "fewer than 3"),
+    ],
 )
 def test_regions_that_cannot_be_fitted(cases, people, reason):
     model = DELPHI()

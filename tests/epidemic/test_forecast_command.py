@@ -87,6 +87,22 @@ def test_until_hides_later_rows(command, files):
     assert before["regions"] == command.json(*RUN)["regions"] and before["until"] == "2020-03-31"
 
 
+def test_since_hides_earlier_rows_from_a_region_that_is_behind(command, files):
+    lines = Path("series.csv").read_text().splitlines(keepends=True)
+    lines = [line for line in lines if not line.startswith(("007,2020-04-09", "007,2020-04-10"))]
+    Path("series.csv").write_text("".join(lines))
+    before = command.json(*RUN, "--since", "2020-03-10")
+    Path("series.csv").write_text("".join(line for line in lines if "2020-03-0" not in line))
+    assert before["regions"] == command.json(*RUN, "--since", "2020-03-10")["regions"]
+    assert any("007 (2020-04-08)" in note for note in before["notes"])
+
+
+def test_daily_counts_with_a_gap_are_noted(tmp_path):
+    (tmp_path / "new.csv").write_text(HEADER + "A,2020-03-01,5,0\nA,2020-03-03,7,1\nB,2020-03-02,1,0\n")
+    table = read_table(tmp_path / "new.csv")
+    assert read_series(table, daily=True).cases[0, -1] == 12 and "1 day(s) have no count" in table.notes[-1]
+
+
 @pytest.mark.parametrize(
     ("rows", "flags", "message"),
     [
@@ -97,6 +113,7 @@ def test_until_hides_later_rows(command, files):
         ("007,2020-03-01,1,0\n007,2020-03-02,2,0\n007,2220-03-03,2,0\n", (), "line 4"),
         ("007,2020-03-01,1,0\n", (), "No region"),
         ("".join(f"007,2020-03-{day:02},{day % 2},0\n" for day in range(1, 30)), (), "--daily"),
+        ("".join(f"007,2020-03-{day:02},{5 + day % 4},0\n" for day in range(1, 30, 2)), (), "--daily"),
         (None, ("--until", "2021-01-01"), "Choose an --until"),
         (None, ("--since", "2020-04-09"), "--since must lie"),
         (None, ("--calibrate",), "at least 20"),

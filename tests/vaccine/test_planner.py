@@ -135,6 +135,19 @@ def test_conflicts_are_named(model, fixed, names):
     assert (result.status, result.solution, set(result.conflicts)) == (Status.INFEASIBLE, None, {"sites", *names})
 
 
+def test_a_conflict_names_the_site_that_a_small_region_must_have():
+    outlook = OUTLOOK._replace(population=torch.tensor([49e4, 49e4, 2e4], dtype=torch.float64))
+    result = planner(fairness=Fairness(0.5, None, None, None)).plan(outlook, CANDIDATES, COUNTIES)
+    assert result.conflicts == ("sites", "one_site_per_region", "site_count")
+
+
+def test_verification_sees_a_county_sent_past_its_nearest_site():
+    model = planner(9, fairness=FREE)
+    plan, inner = model.plan(*INPUTS).solution, Planner(model._campaign, *INPUTS)
+    siting, moved = inner._siting(np.empty(0, dtype=int)), plan._replace(assignment=(plan.assignment + 3) % 9)
+    assert verify.violations(moved, inner._terms(siting), siting, plan.doses)["assignment"] == 12
+
+
 def test_verification_sees_a_spoiled_plan():
     model = planner()
     plan, inner = model.plan(*INPUTS).solution, Planner(model._campaign, *INPUTS)

@@ -17,6 +17,9 @@ LEAST_CASES = 100
 LEAST_DAYS = 14
 MOST_SILENT_DAYS = 14
 RECENT_DAYS = 28
+LEAST_REPORTS = 3
+# Totals of cases and of deaths that no correction takes back to zero.
+_ESTABLISHED = (LEAST_CASES, 10)
 
 
 class Obstacle(IntEnum):
@@ -24,12 +27,14 @@ class Obstacle(IntEnum):
     SILENT = 1
     SHORT = 2
     SATURATED = 3
+    SPARSE = 4
 
 
 REASONS = {
     Obstacle.SILENT: f"no report of both cases and deaths in the last {MOST_SILENT_DAYS} days",
     Obstacle.SHORT: f"fewer than {LEAST_DAYS} days of reports after reaching {LEAST_CASES} cases",
     Obstacle.SATURATED: "cases / detection leaves nobody susceptible; check the population, or raise the detection",
+    Obstacle.SPARSE: f"fewer than {LEAST_REPORTS} reports of both cases and deaths in its last {RECENT_DAYS} days",
 }
 
 
@@ -80,6 +85,9 @@ def read_reports(cases: Any, deaths: Any, population: Any) -> Reports:
         require_range(f"{name}, a running total,", known)
     require_range("population", people, 1)
     totals = torch.stack([values.expand(*shape, -1) for values in series.values()], -2)
+    # Many files write 0 for a day without a report. Only earlier days decide, so a backtest learns nothing from this.
+    established = totals.detach().nan_to_num().cummax(-1).values >= totals.new_tensor(_ESTABLISHED)[:, None]
+    totals = totals.masked_fill(established & (totals == 0), torch.nan)
     return Reports(totals.reshape(-1, 2, cases.shape[-1]), people.expand(shape).flatten(), shape)
 
 
@@ -96,6 +104,7 @@ def last_window(totals: Tensor, population: Tensor, width: int, detection: float
     inside = filled.gather(-1, columns[:, None].expand(-1, 2, -1))
     obstacle = torch.zeros_like(end)
     obstacle[filled[:, 0, -1].maximum(inside[:, 0, 0]) >= detection * population] = Obstacle.SATURATED
+    obstacle[(full & (days >= end[:, None] - RECENT_DAYS)).sum(-1) < LEAST_REPORTS] = Obstacle.SPARSE
     obstacle[length < LEAST_DAYS] = Obstacle.SHORT
     obstacle[(silence > MOST_SILENT_DAYS) | (end < 0)] = Obstacle.SILENT
     return Window(inside, _steadied(inside), length, silence, filled[..., -1], population, obstacle)
@@ -117,7 +126,18 @@ def _steadied(totals: Tensor) -> Tensor:
     Comparing with the busiest day, not the mean, leaves alone the regions that report once a week.
     """
     new = totals.diff().clamp(min=0)
-    around = pad(new, (WEEK, WEEK)).unfold(-1, 2 * WEEK + 1, 1)
+    around = pad(_lasting(totals, new), (WEEK, WEEK)).unfold(-1, 2 * WEEK + 1, 1)
     busiest = torch.maximum(around[..., :WEEK].amax(-1), around[..., WEEK + 1 :].amax(-1))
     new = torch.where(new > 2.5 * busiest + 10, busiest, new)
     return totals[..., :1] + pad(new, (1, 0)).cumsum(-1)
+
+
+def _lasting(totals: Tensor, new: Tensor) -> Tensor:
+    """Each day's rise, less what only makes up for a dip or is taken back within a week.
+
+    Otherwise two such days would vouch for each other as ordinary ones.
+    """
+    before, after = totals[..., :-1], totals[..., 1:]
+    peak = pad(before, (WEEK - 1, 0)).unfold(-1, WEEK, 1).amax(-1)
+    trough = pad(after, (0, WEEK - 1), value=torch.inf).unfold(-1, WEEK, 1).amin(-1)
+    return torch.where(after >= peak, after - peak, new).minimum(torch.where(trough >= before, trough - before, new))

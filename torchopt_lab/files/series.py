@@ -85,13 +85,29 @@ def read_series(
     if repeated := len(cells) - len(np.unique(cells)):
         table.notes.append(f"{table.path}: merged {repeated:,} row(s) that repeat a region and date.")
     cases, deaths = (_by_day(table, column, cells, (len(labels.names), span), daily) for column in counts)
-    steps = np.diff(cases)
+    if daily and (gaps := int((np.isnan(cases) & _between_reports(cases)).sum())):
+        table.notes.append(
+            f"{table.path}: {gaps:,} day(s) have no count of new cases, and add nothing to the totals. "
+            "Unless a later row includes them, the forecast is too low."
+        )
+    steps = _steps(cases)
     if not daily and (steps < 0).sum() > max(5, (steps > 0).sum() / 2):
         raise InputError(
             f"{table.path}: the cases fall on {(steps < 0).sum():,} days, so they are not running totals. "
             "If they are each day's new cases, pass --daily."
         )
     return DailyTotals(labels.names, first, cases, deaths)
+
+
+def _between_reports(counts: np.ndarray) -> np.ndarray:
+    reports = (~np.isnan(counts)).cumsum(1)
+    return (reports > 0) & (reports < reports[:, -1:])
+
+
+def _steps(totals: np.ndarray) -> np.ndarray:
+    """From each report to the region's next, however many days later."""
+    region, day = np.nonzero(~np.isnan(totals))
+    return np.diff(totals[region, day])[np.diff(region) == 0]
 
 
 def _by_day(table: Table, column: int, cells: np.ndarray, shape: tuple[int, int], daily: bool) -> np.ndarray:

@@ -20,25 +20,25 @@ def count_conflict(terms: Terms) -> tuple[str, ...]:
     return ("sites", "candidates") if terms.sites > terms.most.sum() else ()
 
 
-def fairness_conflict(terms: Terms, backend: str, budget: Budget) -> tuple[str, ...]:
-    """Limits that conflict, none of which can be left out: each is lifted in turn, and stays so if that is no help."""
-    nothing = np.zeros((len(terms.shares), 1, len(terms.supply)))
+def fairness_conflict(terms: Terms, required: np.ndarray, backend: str, budget: Budget) -> tuple[str, ...]:
+    """Limits that conflict, none of which can be left out: each is lifted in turn, and stays so if that is no help.
 
-    def infeasible(trial: Terms) -> bool:
+    `required` counts each region's fixed sites.
+    """
+    nothing = np.zeros((len(terms.shares), 1, len(terms.supply)))
+    limits = [field.name for field in fields(terms.fairness)]
+
+    def infeasible(lifted: list[str]) -> bool:
+        trial = terms._replace(
+            fewest=(required * ("fixed" not in lifted)).clip(min=int("one_site_per_region" not in lifted)),
+            most=np.full_like(terms.most, terms.sites) if "candidates" in lifted else terms.most,
+            fairness=replace(terms.fairness, **{name: None for name in limits if name in lifted}),
+        )
         solved = allocate(trial, Effects(nothing, nothing, nothing[..., 0]), lambda *_: 0.0, backend, budget, 1.0)
         return solved.status == Status.INFEASIBLE
 
-    lifts = {
-        "fixed": lambda terms: terms._replace(fewest=np.ones_like(terms.fewest)),
-        "candidates": lambda terms: terms._replace(most=np.full_like(terms.most, terms.sites)),
-    }
-    needed = []
-    for name in (*lifts, *(field.name for field in fields(terms.fairness))):
-        lifted = (
-            lifts[name](terms) if name in lifts else terms._replace(fairness=replace(terms.fairness, **{name: None}))
-        )
-        if infeasible(lifted):
-            terms = lifted
-        else:
-            needed.append(name)
-    return ("sites", *needed)
+    spare: list[str] = []
+    needed = ["sites"]
+    for name in ("fixed", "candidates", "one_site_per_region", *limits):
+        (spare if infeasible([*spare, name]) else needed).append(name)
+    return tuple(needed)

@@ -117,9 +117,9 @@ class Planner:
         outcome = run(search, budget)
         state, like = outcome.state, self.outlook.mortality
         if state.best is None:
-            return self._no_plan(
-                fairness_conflict(terms, self.campaign.backend, budget) if state.infeasible else None, budget
-            )
+            if not state.infeasible:
+                return self._no_plan(None, budget)
+            return self._no_plan(fairness_conflict(terms, siting.required, self.campaign.backend, budget), budget)
         counts, supply, doses = state.best
         sites, assignment = siting.open(counts, budget)
         by_site = (supply / counts[:, None])[self.candidates.region[sites]]
@@ -127,7 +127,7 @@ class Planner:
         simulated = search.simulate(doses)
         broken = violations(plan, terms, siting, simulated.doses * self.admitted)
         status = Status.LIMIT if not outcome.finished else Status.OPTIMAL if search.linear else Status.CONVERGED
-        if max(broken.values()) > _ALLOWED_VIOLATION:
+        if not all(excess <= _ALLOWED_VIOLATION for excess in broken.values()):
             status = Status.FAILED
         return PlanResult(
             solution=plan,

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchopt_lab.vaccine.allocation import Terms
+from torchopt_lab.vaccine.places import kilometres
 from torchopt_lab.vaccine.siting import Siting
 
 
@@ -34,7 +35,7 @@ def violations(plan: Plan, terms: Terms, siting: Siting, usable: Tensor) -> dict
         "sites": abs(len(np.unique(sites)) - terms.sites),
         "one_site_per_region": 1 - counts,
         "fixed": (~np.isin(siting.fixed, sites)).sum(),
-        "assignment": (~np.isin(assignment, sites) | (region[assignment] != siting.counties.region)).sum(),
+        "assignment": _misassigned(sites, assignment, siting).sum(),
         "supply": np.append(supply.sum(0) - terms.supply, -supply) / unit,
         "doses": np.append(doses.sum(1) - delivered, -doses) / unit,
         "eligible": (doses - usable.cpu().numpy()) / unit,
@@ -49,3 +50,14 @@ def violations(plan: Plan, terms: Terms, siting: Siting, usable: Tensor) -> dict
     if fairness.smoothness is not None:
         excess["smoothness"] = (abs(np.diff(supply)) - fairness.smoothness * supply[:, :-1]) / unit
     return {name: float(np.max(amounts, initial=0)) for name, amounts in excess.items()}
+
+
+def _misassigned(sites: np.ndarray, assignment: np.ndarray, siting: Siting) -> np.ndarray:
+    """Whether each county's site is closed, in another region, or over a metre farther than the nearest open one."""
+    candidates, counties = siting.candidates, siting.counties
+    wrong = ~np.isin(assignment, sites) | (candidates.region[assignment] != counties.region)
+    travelled = kilometres(counties, candidates.take(assignment))
+    for site in sites:
+        own = counties.region == candidates.region[site]
+        wrong[own] |= kilometres(counties.take(own), candidates.take(site)) < travelled[own] - 1e-3
+    return wrong
