@@ -37,6 +37,8 @@ class Bench:
         for _ in range(self.repeats):
             for name, run in contenders.items():
                 if min(times[name], default=0) < _SLOW_SECONDS:
+                    # The last contender's idle threads spin for a moment, and would slow this one.
+                    time.sleep(0.2)
                     started = time.perf_counter()
                     answers[name] = run()
                     times[name].append(time.perf_counter() - started)

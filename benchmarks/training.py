@@ -81,6 +81,27 @@ def processes(bench: Bench, name: str) -> None:
         )
 
 
+def ceiling(bench: Bench) -> None:
+    """What two processes that never talk gain on this machine, on matrix products and on passes over memory."""
+    for name, shapes in (("arithmetic", "400, 400, 400, 500"), ("memory", "400_000, 50, 1, 60")):
+        program = (
+            f"import time, torch; torch.set_num_threads(1); n, k, m, times = {shapes}\n"
+            "A, B = torch.rand(n, k).double(), torch.rand(k, m).double(); print(flush=True); input()\n"
+            "start = time.perf_counter(); [(A @ B)[0, 0].item() for _ in range(times)]\n"
+            "print(time.perf_counter() - start)"
+        )
+        seconds = []
+        for count in (1, 2):
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            workers = [subprocess.Popen([sys.executable, "-c", program], **pipes) for _ in range(count)]
+            for worker in workers:
+                worker.stdout.readline()
+            for worker in workers:
+                print(file=worker.stdin, flush=True)
+            seconds.append(max(float(worker.communicate()[0]) for worker in workers))
+        bench.say(f"{name}: {2 * seconds[0] / seconds[1]:.2f}x")
+
+
 def _streamed(name: str, path: str) -> float:
     started, table = time.perf_counter(), {"stream": True, "holdout": 0}
     module, data = {
@@ -117,6 +138,7 @@ WORKLOADS = {
     "Lightning beside the plain loop: completion, 100,000 x 1,000": overhead,
     "two processes: completion, 100,000 x 1,000": partial(processes, name="completion"),
     "two processes: SVM, 1,000,000 x 50": partial(processes, name="SVM"),
+    "the machine's own ceiling": ceiling,
     **{f"streaming: {name}": partial(streaming, name=name) for name in ("sparse regression", "SVM", "completion")},
 }
 

@@ -68,10 +68,11 @@ class EntryData(ShardedData[RatingsShard]):
         top, bottom = (
             0 if edge == 0 else shape[0] if edge == len(values) else int(rows[edge]) for edge in (span.start, span.stop)
         )
-        own = (rows >= top) & (rows < bottom)
-        training, testing = (
-            [part[mask].to(place.device) for part in (rows - top, cols, values)] for mask in (own & ~held, own & held)
-        )
+        own = slice(*torch.searchsorted(rows, rows.new_tensor([top, bottom])).tolist())
+        training = testing = [part.to(place.device, copy=True) for part in (rows[own] - top, cols[own], values[own])]
+        if held.any():
+            mask = held[own].to(place.device)
+            training, testing = [part[~mask] for part in training], [part[mask] for part in testing]
         observed = Observed.from_coo(training[0], training[1], training[2], (bottom - top, shape[1]))
         pattern = pattern_of(observed)
         fingerprint = _fingerprint(pattern, observed.values, top, place)
@@ -98,9 +99,9 @@ class ObservedData(EntryData):
             raise InputError("observed has no entries, so there is nothing to fit.")
 
     def shard(self, place: Place) -> RatingsShard:
-        observed = self.observed
+        observed, pattern = self.observed, pattern_of(self.observed)
         values = observed.values.detach().to(torch.promote_types(observed.values.dtype, torch.float32))
-        shard = self._split(observed.rows, observed.cols, values, observed.shape, place)
+        shard = self._split(pattern.entry_rows(), pattern.cols, values, observed.shape, place)
         shard.features, shard.row_features = self.features, self.row_features
         return shard
 

@@ -60,7 +60,8 @@ class Cbc:
         # A master's rows are few and dense, so plain branching is both the fastest and the safest search.
         model.cuts = model.preprocess = model.clique = model.pump_passes = 0
         model.max_mip_gap, model.integer_tol, model.infeas_tol, model.opt_tol = 0.0, 1e-7, 1e-8, 1e-9
-        for name, value in (("heur", "off"), ("increment", "1e-8")):
+        # `cuts = 0` leaves lift-and-project on, which can abort the process.
+        for name, value in (("heur", "off"), ("lift", "off"), ("increment", "1e-8")):
             self.mip.cbc.cbc_set_parameter(model.solver, name, value)
         self.variables = [
             model.add_var(lb=0.0, ub=0.0, obj=float(j == size - 1), var_type="I" if j < integer else "C")
@@ -85,8 +86,6 @@ class Cbc:
         On large sparse programs this is several times faster than a row that ties the last variable to the cost.
         """
         self.model.objective = self.mip.LinExpr(self.variables[:-1], cost.tolist())
-        # `model.cuts = 0` leaves lift-and-project on, which has aborted the process on such programs.
-        self.mip.cbc.cbc_set_parameter(self.model.solver, "lift", "off")
 
     def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
         model = self.model

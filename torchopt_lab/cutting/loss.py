@@ -82,6 +82,6 @@ def loss_solver(
     region = Region.of(domain)
     origin = torch.from_numpy(region.snap(np.zeros((1, region.size)))).to(oracle.device)
     # An objective this far under its size at the origin is rounding, and no gap can be relative to it.
-    negligible = 1e-10 * oracle(origin, None)[0].abs().nan_to_num(0.0, 0.0).item()
+    negligible = 1e-16 * oracle(origin, None)[0].abs().nan_to_num(0.0, 0.0).item()
     reduce = oracle.rows.reduce
     return Solver(domain, oracle, method, starts=warm_start, negligible=negligible, reduce=reduce, leader=leader)

@@ -15,6 +15,7 @@ from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, as_block, split
 from torchopt_lab.svm.fitting import Method
 from torchopt_lab.svm.inputs import Inputs
 from torchopt_lab.svm.intercept import optimal_interval
+from torchopt_lab.svm.interior import head_start
 from torchopt_lab.svm.newton import NewtonState
 from torchopt_lab.svm.rows import Rows
 
@@ -32,7 +33,10 @@ def solve(
         # A few more steps solve a small problem exactly, and its output then varies as its gradient says.
         aim = copy.copy(budget)
         aim.limits = replace(budget.limits, tol=0.0 if small and method.name == "newton" else tol)
-        outcome = run(method.solver(rows, warm_start), aim)
+        solver, first = method.solver(rows, warm_start), None
+        if small and method.name == "newton" and len(inputs.signs) > 1 and warm_start is None and budget.remaining:
+            first = head_start(rows, solver.start())
+        outcome = run(solver, aim, first)
         budget.interrupted, state = aim.interrupted, outcome.state
         newton_state = state if isinstance(state, NewtonState) else None
         if fit_intercept and (small or (newton_state is not None and newton_state.exact.any())):
