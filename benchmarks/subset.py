@@ -5,9 +5,11 @@ import io
 from collections.abc import Callable
 from functools import cache, partial
 
+import abess
 import numpy as np
 import pandas as pd
 import torch
+from okridge.tree import BNBTree
 from torch import Tensor
 
 from benchmarks.harness import THREADS, Bench, data_file
@@ -36,8 +38,6 @@ def ours(X: Tensor, y: Tensor, k: int, seconds: float, method: str = "tree") -> 
 
 
 def abess_splicing(X: Tensor, y: Tensor, k: int) -> Answer:
-    import abess
-
     # Its loss is a mean, so the ridge is divided likewise.
     model = abess.LinearRegression(support_size=[k], alpha=[0.5 / len(y)], thread=THREADS).fit(X.numpy(), y.numpy())
     return np.flatnonzero(model.coef_), None
@@ -45,11 +45,10 @@ def abess_splicing(X: Tensor, y: Tensor, k: int) -> Answer:
 
 def okridge_tree(X: Tensor, y: Tensor, k: int, seconds: float) -> Answer:
     """It has no intercept, and leaves y'y out of its objective; its tolerance is set to be 1e-4 of ours."""
-    from okridge.tree import BNBTree
-
     X, y = (X - X.mean(0)).numpy(), (y - y.mean()).numpy()
     with contextlib.redirect_stdout(io.StringIO()):
-        tree = BNBTree(X, y, lambda2=1.0, max_memory_GB=10)
+        # Its ADMM step fails on wide data, with an AttributeError.
+        tree = BNBTree(X, y, lambda2=1.0, max_memory_GB=10, tighten_bound_via_ADMM=len(y) > X.shape[1])
         gram, overlap = tree.data.XTX_lambda2, tree.data.XTy
         explained = overlap @ np.linalg.solve(gram, overlap) if len(y) > len(gram) else y @ y
         tolerance = 1e-4 * max(y @ y / explained - 1, 1e-4)
@@ -138,7 +137,7 @@ WORKLOADS = {
     "Gaussian 100,000 x 100, k = 50": partial(against_peers, load=partial(gaussian, 10**5, 50), k=50),
     "Gaussian 1,000,000 x 100, k = 10": partial(against_peers, load=partial(gaussian, 10**6, 10), k=10),
     **{
-        f"{name.partition('.')[0]}, k = {k}": partial(against_peers, load=partial(real, name), k=k, okridge=okridge)
+        f"k = {k}, {name.partition('.')[0]}": partial(against_peers, load=partial(real, name), k=k, okridge=okridge)
         for name, sizes in (("diabetes64.csv", (1, 2, 5, 8, 10, 12)), ("communities_crime.csv", (1, 2, 5, 6)))
         for k in sizes
         for okridge in [15 if k <= 2 else None]
