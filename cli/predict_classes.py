@@ -27,6 +27,10 @@ def predict(job: Job, model: Any) -> None:
         accuracy = (predicted == targets)[targets >= 0].double().mean().item()
         report.say(f"Accuracy against the file's {schema.target}: {accuracy:.1%}")
         report.record(accuracy=accuracy)
+        if unknown := int((targets == len(schema.classes)).sum()):
+            report.note(
+                f"{unknown:,} row(s) have a class other than {', '.join(schema.classes[:12])}, and count as wrong."
+            )
 
 
 def read_source(job: Job, path: str) -> Source:

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,14 @@ def data():
     if not folder.is_dir():
         pytest.skip("TORCHOPT_LAB_DATA does not name the folder of real data")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def ordinary_interrupts():
+    """A test run in the background inherits a Ctrl-C that is ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 class Outcome(NamedTuple):

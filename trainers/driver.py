@@ -46,7 +46,7 @@ class SolverModule(LightningModule, Generic[Shard]):
             {name: value for name, value in settings.items() if isinstance(value, str | int | float)}
         )
         self.held_out: dict[str, float] = {}
-        self.chosen: dict[str, float] = {}
+        self.chosen: dict[str, Any] = {}
         """What `prepare` chose from the data. A resumed run must keep it."""
         self._resumed: Mapping[str, Any] | None = None
 
@@ -164,7 +164,7 @@ class SolverModule(LightningModule, Generic[Shard]):
         for name, value in own["settings"].items():
             if saved["settings"].get(name, value) != value:
                 raise InputError(
-                    f"The checkpoint has {name} = {saved['settings'][name]}, not {value}. Restore it, or start anew."
+                    f"The checkpoint has {name} = {saved['settings'][name]}, not {value}. Use that, or start anew."
                 )
         same = (math.isclose(*pair, rel_tol=1e-9) for pair in zip(saved["data"], own["data"], strict=False))
         if len(saved["data"]) != len(own["data"]) or not all(same):

@@ -67,8 +67,13 @@ def run(job: Job) -> None:
 
 def _read(job: Job) -> tuple[Points, Points]:
     first, second = job.read(job.args.a), job.read(job.args.b)
-    of_second = [name for name in job.args.ignore if second.has_header and second.find(name) is not None]
-    of_first = [name for name in job.args.ignore if name not in of_second or first.find(name) is not None]
+    ignored, key = list(job.args.ignore), first.names[0]
+    named_alike = first.has_header and second.has_header and not key.isdecimal() and second.find(key) == 0
+    if named_alike and min(len(first.names), len(second.names)) > 1 and first.is_numeric(0) and key not in ignored:
+        ignored.append(key)
+        job.report.note(f"Both files start with {key}, so it names the rows and is not fitted.")
+    of_second = [name for name in ignored if second.has_header and second.find(name) is not None]
+    of_first = [name for name in ignored if name not in of_second or first.find(name) is not None]
     A, B = read_points(first, of_first), read_points(second, of_second)
     return A, B._replace(values=aligned(second, B, first, A))
 

@@ -3,6 +3,7 @@ or --model.k 5; --print_config shows them all."""
 
 import argparse
 import logging
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from torchopt_lab.trainers.data import ShardedData
 from torchopt_lab.trainers.driver import SolverModule
 
 TAKES_OVERRIDES = True
+_PARSER_NOISE = re.compile(r"Does not validate|Subtypes:|Errors:|Expected a <class .NoneType|Given value")
 _TRAINER_DEFAULTS = {
     "accelerator": "cpu",
     "devices": 1,
@@ -98,7 +100,18 @@ def _configured(job: Job) -> LightningCLI:
     except InputError:
         raise
     except Exception as error:  # The parser, the modules and the trainer each refuse in their own way.
-        raise InputError(f"{', '.join(args.config)}: {' '.join(str(error).split())}") from error
+        raise InputError(f"{', '.join(args.config)}: {_cause(error)}") from error
+
+
+def _cause(error: BaseException) -> str:
+    """The sentences that matter, without the parser's account of the types that it tried."""
+    inner: BaseException | None = error
+    while inner is not None:
+        if isinstance(inner, InputError):
+            return str(inner)
+        inner = inner.__cause__ or inner.__context__
+    lines = (line.strip(" -") for line in str(error).splitlines())
+    return " ".join(dict.fromkeys(line for line in lines if line and not _PARSER_NOISE.match(line)))
 
 
 class _Parser(LightningCLI):

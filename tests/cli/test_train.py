@@ -70,7 +70,8 @@ def test_a_model_of_ones_own_ratings_is_read_by_predict(command, name, stream):
 )
 def test_a_mistake_names_its_key(command, arguments, message):
     Path("typo.yaml").write_text("model:\n  init_args:\n    metod: newton\n")
-    assert message in command.refusal(*train("svm"), *arguments)
+    refusal = command.refusal(*train("svm"), *arguments)
+    assert message in refusal and "Subtypes" not in refusal
 
 
 def test_the_gpu_overlay_sets_the_trainer(command):

@@ -25,13 +25,6 @@ class Halving:
         return Measure(state, state)
 
 
-@pytest.fixture
-def ordinary_interrupts():
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
 def test_the_loop_waits_for_every_item_but_a_broken_one():
     seen = []
     with watch(seen.append):
@@ -46,7 +39,7 @@ def test_limits_stop_it_after_a_whole_step(limits, steps):
     assert len(outcome.history) == steps and not outcome.finished
 
 
-def test_the_first_interrupt_returns_the_state_and_the_second_raises(ordinary_interrupts):
+def test_the_first_interrupt_returns_the_state_and_the_second_raises():
     budget = Budget(Limits(0.0))
     assert run(Halving(1.0, interrupts=1), budget).state == 0.5 and budget.interrupted
     with pytest.raises(KeyboardInterrupt):

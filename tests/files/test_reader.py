@@ -90,6 +90,11 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(read, form):
     np.testing.assert_array_equal(table.numbers(table.find("score")), FRAME["score"])
 
 
+def test_totals_without_a_label_are_left_out(read):
+    lines = "a,b\n" + "".join(f"{row},{row * row}\n" for row in range(1, 11))
+    assert (len(read(lines + "55,385\n")), len(read(lines + "55,386\n"))) == (10, 11)
+
+
 def test_headers_that_are_easily_mistaken(read):
     assert read(",7,110,25\n1,4.0,,5.0\n2,3.0,1.0,\n").names[1:] == ["7", "110", "25"]
     assert read("Alter;Größe\n1;2\n".encode("cp1252")).names == ["Alter", "Größe"]

@@ -166,10 +166,8 @@ def test_limits_and_interrupts_leave_an_answer_with_its_gap():
     X, y = enumeration.regression(0, "noise", n_rows=60, width=50)
     with pytest.warns(LimitWarning):
         SparseRegression(12, time_limit=0)(X, y)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with watch(lambda record: signal.raise_signal(signal.SIGINT)):
         result = SparseRegression(12).solve(X, y)
-    signal.signal(signal.SIGINT, previous)
     assert result.interrupted and result.status == Status.LIMIT and len(result.support) == 12
     assert result.gap.item() == pytest.approx(1 - result.bound.item() / result.objective.item())
 

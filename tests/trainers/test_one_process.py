@@ -59,9 +59,8 @@ def test_ctrl_c_ends_with_the_best_answer():
         def on_train_batch_start(self, *_):
             signal.raise_signal(signal.SIGINT)
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     result = fit(*problems.svm("newton")[:2], callbacks=[Interrupt()]).result
-    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert result.interrupted and result.iterations == 1 and result.status == Status.LIMIT
 
 

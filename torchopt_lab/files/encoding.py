@@ -15,7 +15,7 @@ from torchopt_lab.files.table import Table
 
 MAX_LEVELS = 500
 _YEAR = re.compile(r"\((1[89][0-9]{2}|20[0-9]{2})\)\s*$")
-_REMEDY = "Correct it, leave the cell empty, or leave the column out."
+_REMEDY = "Correct it or leave the cell empty; in fitting, the column can also be left out."
 
 
 class ColumnCode(TypedDict):

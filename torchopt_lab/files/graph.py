@@ -141,6 +141,11 @@ def _edge_list(path: str | Path, options: ReadOptions, columns: Columns) -> Grap
         raise InputError(f"{path} has one column, but an edge needs two vertices. Check --separator or --format.")
     if options.header is None and table.has_header and not any(columns[:3]) and _header_is_an_edge(table):
         table = read_table(path, replace(options, header=False))
+    if not any(columns[:3]) and _is_adjacency_matrix(table):
+        raise InputError(
+            f"{path} looks like an adjacency matrix. Give a line for each edge, or a Matrix Market file; "
+            "if it does list edges, name --source and --target."
+        )
     source, target, weight = _roles(table, columns)
     index: dict[str, int] = {}
     ends = []
@@ -174,6 +179,15 @@ def _read_edges(path: str | Path, options: ReadOptions) -> Table:
             if len(first) == 3 and numbers.is_number(first[2]) and first != ["0", "1", "2"]:
                 return table
         raise
+
+
+def _is_adjacency_matrix(table: Table) -> bool:
+    """Square and symmetric with a zero diagonal, perhaps after a column of names."""
+    columns = range(len(table.names) - len(table), len(table.names))
+    if len(table) < 3 or columns.start not in (0, 1) or not all(map(table.is_numeric, columns)):
+        return False
+    matrix = np.stack([table.numbers(column) for column in columns])
+    return bool((matrix == matrix.T).all() and not matrix.diagonal().any())
 
 
 def _could_be_counts(table: Table, names: list[str]) -> bool:

@@ -29,6 +29,12 @@ def read_items(scenarios: Table, rewards: Table) -> Items:
         columns, values = sorted(columns), values[order]
     else:
         columns = _item_columns(scenarios)
+        first_row = {scenarios.cell(0, column) for column in columns}
+        if names is not None and scenarios.options.header is None and len(names) > 1 and first_row == set(names):
+            raise InputError(
+                f"{scenarios.place(0, columns[0])}: this line could be a scenario, or the items' names. "
+                "Settle it with --header or --no-header."
+            )
         if len(columns) != len(values):
             raise InputError(
                 f"{rewards.path} has {len(values):,} reward(s), but {scenarios.path} has {len(columns):,} item(s). "

@@ -14,7 +14,7 @@ from torchopt_lab.files.grid import Grid, ReadOptions, trimmed
 from torchopt_lab.files.table import Table, clean_label
 
 _TOTALS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean|median):?", re.IGNORECASE)
-_LONGEST_FOOTER = 12
+_LONGEST_FOOTER, _LEAST_SUMMED = 12, 8
 
 
 def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
@@ -55,7 +55,29 @@ def _as_table(grid: Grid, path: str | Path, options: ReadOptions) -> Table:
     if short := int((grid.widths[rows] <= columns[-1]).sum()):
         notes.append(f"{path}: {short:,} row(s) end early; their last cells count as missing.")
     labels = [(names[index] if names else "") or str(place + 1) for place, index in enumerate(columns)]
-    return Table(str(path), grid, labels, bool(names), rows, columns, options, notes)
+    table = Table(str(path), grid, labels, bool(names), rows, columns, options, notes)
+    if names and len(rows) > _LEAST_SUMMED and _ends_in_sums(table):
+        notes.append(f"{path}: left out line {grid.lines[rows[-1]]}, which holds the sums of the columns.")
+        return table.take(np.arange(len(rows)) < len(rows) - 1)
+    return table
+
+
+def _ends_in_sums(table: Table) -> bool:
+    """Whether the last row has nothing but the totals of the rows above, as a spreadsheet's AutoSum leaves it."""
+    last = _cells(table.grid, table.grid_rows[-1:])[0]
+    filled = [column for column, place in enumerate(table.grid_columns) if last[place]]
+    if len(table.names) < 2 or not all(numbers.is_number(last[table.grid_columns[column]]) for column in filled):
+        return False
+    for column in filled:
+        try:
+            values = table.numbers(column)
+        except InputError:
+            return False
+        if np.count_nonzero(values) < _LEAST_SUMMED or not np.isclose(
+            np.nansum(values[:-1]), values[-1], rtol=1e-9, atol=0
+        ):
+            return False
+    return bool(filled)
 
 
 def _read_grid(path: str | Path, options: ReadOptions) -> Grid:

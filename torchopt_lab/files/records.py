@@ -70,7 +70,7 @@ def read_records(path: str | Path, lines: Sequence[Line], fields: Sequence[str])
                 row[:] = [number(word) for word in words]
     records = Records(str(path), lines, values)
     records.refuse(
-        ~np.isfinite(values).all(1),
+        ~np.asarray(np.isfinite(values).all(1)),
         f"is not {len(fields)} finite number(s): {', '.join(fields)}. Correct it, or copy a cut-off file again",
     )
     return records

@@ -96,6 +96,8 @@ def read_series(
             f"{table.path}: the cases fall on {(steps < 0).sum():,} days, so they are not running totals. "
             "If they are each day's new cases, pass --daily."
         )
+    if np.nansum(deaths) > np.nansum(cases):
+        table.notes.append(f"{table.path} has more deaths than cases. Are the two columns swapped?")
     return DailyTotals(labels.names, first, cases, deaths)
 
 
