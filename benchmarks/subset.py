@@ -9,6 +9,7 @@ import abess
 import numpy as np
 import pandas as pd
 import torch
+from okridge.node import Node
 from okridge.tree import BNBTree
 from torch import Tensor
 
@@ -47,8 +48,9 @@ def okridge_tree(X: Tensor, y: Tensor, k: int, seconds: float) -> Answer:
     """It has no intercept, and leaves y'y out of its objective; its tolerance is set to be 1e-4 of ours."""
     X, y = (X - X.mean(0)).numpy(), (y - y.mean()).numpy()
     with contextlib.redirect_stdout(io.StringIO()):
-        # Its ADMM step fails on wide data, with an AttributeError.
-        tree = BNBTree(X, y, lambda2=1.0, max_memory_GB=10, tighten_bound_via_ADMM=len(y) > X.shape[1])
+        tree = BNBTree(X, y, lambda2=1.0, max_memory_GB=10)
+        # On wide data it calls this method by a name that it no longer has.
+        Node.lower_solve = Node.lower_solve_fast
         gram, overlap = tree.data.XTX_lambda2, tree.data.XTy
         explained = overlap @ np.linalg.solve(gram, overlap) if len(y) > len(gram) else y @ y
         tolerance = 1e-4 * max(y @ y / explained - 1, 1e-4)

@@ -5,10 +5,11 @@ from functools import reduce
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.cutting.batch import shaped, starting_points
@@ -18,7 +19,7 @@ from torchopt_lab.cutting.problem import Variables, checked_data, solve_batch
 from torchopt_lab.cutting.solver import Method
 
 
-class CuttingPlanes(nn.Module):
+class CuttingPlanes(Layer):
     """Minimises mean_i objective(z, theta, row_i) + regularizer(z, theta) over integer z and continuous theta.
 
     Call it with the data: tensors that have one row for each i. It returns `Variables(integer, continuous)`. The

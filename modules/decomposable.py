@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
 from torchopt_lab.decomposable.layout import Layout
@@ -14,7 +15,7 @@ from torchopt_lab.decomposable.terms import Terms, as_groups, read_box
 from torchopt_lab.modules.base import hold
 
 
-class DecomposableMinimizer(nn.Module):
+class DecomposableMinimizer(Layer):
     """Minimises sum_i f_i(theta[support_i]; parameters_i) + ridge |theta|^2 / 2 over a box, for convex terms f_i.
 
     The terms are known only by their values and subgradients. The inputs are their parameters, in the order of the

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import flat_batch
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
 from torchopt_lab.ellipsoid.design import DesignResult, Runs, design
@@ -15,7 +16,7 @@ from torchopt_lab.leverage.layer import read_matrix, read_start, unflatten
 _SEARCH_SECONDS = 60.0
 
 
-class DOptimalDesign(nn.Module):
+class DOptimalDesign(Layer):
     """Maximises log det sum_i u_i x_i x_i' over weights u >= 0 that add up to 1, or over u = counts / runs.
 
     Each row of `X` (..., n, d) holds one candidate's model terms, the intercept included. The weights are

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
 from torchopt_lab.ellipsoid.covering import EllipsoidResult, cover
@@ -15,7 +16,7 @@ from torchopt_lab.ellipsoid.sampling import Sampling
 from torchopt_lab.leverage.layer import read_matrix, read_start, unflatten
 
 
-class CoveringEllipsoid(nn.Module):
+class CoveringEllipsoid(Layer):
     """Minimises -log det Q subject to (x_i - c)' Q (x_i - c) <= 1 for every row of `X` (..., n, d).
 
     Whatever the method and status, the ellipsoid covers every point, and `gap` is measured on all of them. It is

@@ -1,9 +1,10 @@
 """The stochastic knapsack as a layer."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.cutting.batch import shaped, starting_points
@@ -14,7 +15,7 @@ from torchopt_lab.knapsack.solve import Plan
 from torchopt_lab.modules.base import hold
 
 
-class StochasticKnapsack(nn.Module):
+class StochasticKnapsack(Layer):
     """Maximises rewards . z - penalty * mean_j max(0, scenarios[j] . z - capacity) over z in {0, 1}^items.
 
     `rewards` is (..., items) and `scenarios` is (..., scenarios, items); leading dimensions broadcast. The layer

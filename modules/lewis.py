@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
@@ -17,7 +18,7 @@ from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
 from torchopt_lab.lewis.weights import LewisResult, check_method, lewis_weights
 
 
-class LewisWeights(nn.Module):
+class LewisWeights(Layer):
     """The w > 0 with w_i^(2/p) = a_i' (A' W^(1-2/p) A)^-1 a_i, for the rows a_i of `A` (..., m, n).
 
     They add up to n, and at p = 2 are the leverage scores. A zero row gets weight 0. They are differentiable in A.
@@ -76,7 +77,7 @@ class LewisWeights(nn.Module):
         return unflatten(lewis_weights(flat_batch(A, shape, 2), self.p, self._method, budget, start), shape)
 
 
-class LpRegression(nn.Module):
+class LpRegression(Layer):
     """Minimises |X w + b - y|_p for `X` (..., m, n) and `y` (..., m). Batch dimensions broadcast.
 
     The solution is differentiable in X and y; at p = 1 the rows that it passes through are held fixed. Dependent

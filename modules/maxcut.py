@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import accept
@@ -13,7 +14,7 @@ from torchopt_lab.maxcut.rounding import Cut, round_factor
 from torchopt_lab.maxcut.solve import DEFAULT_MAX_ITER, DEFAULT_TOL, MaxCutResult, Method, solve
 
 
-class MaxCutSDP(nn.Module):
+class MaxCutSDP(Layer):
     """Maximises C . X over positive semidefinite X with a unit diagonal, and returns a factor V with X = VV'.
 
     `C` is symmetric, of any sign: dense (..., n, n) or one sparse matrix (torch or SciPy), which stays sparse. For a

@@ -3,11 +3,12 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import accept
 from torchopt_lab.leverage.layer import flat_matrices, read_matrix, read_start, read_vector, unflatten
@@ -15,7 +16,7 @@ from torchopt_lab.modules.base import hold
 from torchopt_lab.nnls.solve import Method, NNLSResult, solve
 
 
-class NNLS(nn.Module):
+class NNLS(Layer):
     """Minimises |A x - b|^2 / 2 + ridge |x|^2 / 2 over x >= 0.
 
     `A` is dense (..., m, n) or one sparse matrix (torch or SciPy), of any signs, and `b` is (..., m). Batch dimensions

@@ -5,17 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
 from torchopt_lab.semidefinite.inputs import read_blocks, read_inputs, read_start
 from torchopt_lab.semidefinite.solve import MAX_ITER, SDPResult, SDPSolution, default_tol, solve
 
 
-class SDP(nn.Module):
+class SDP(Layer):
     """Maximises C . X subject to A_k . X = b_k and X positive semidefinite.
 
     The dual minimises b . y with S = sum_k y_k A_k - C positive semidefinite. `C` is (..., n, n), `A` is

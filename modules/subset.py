@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError, SolveError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
 from torchopt_lab.core.precision import solving, working_dtype
@@ -22,7 +23,7 @@ from torchopt_lab.subset.regression import METHODS, NotFinite, Regression, Subse
 from torchopt_lab.subset.rules import Rules
 
 
-class SparseRegression(nn.Module):
+class SparseRegression(Layer):
     """Minimises sum_i s_i (y_i - x_i.w - b)^2 + ridge |w|^2 over w with at most k nonzeros, and proves it.
 
     X is (..., n, p), and y and the sample weights s are (..., n); batch dimensions broadcast. The solution and

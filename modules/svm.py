@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
@@ -14,7 +15,7 @@ from torchopt_lab.svm.inputs import ClassWeight, Inputs, class_weights, read_inp
 from torchopt_lab.svm.solve import solve
 
 
-class SVM(nn.Module):
+class SVM(Layer):
     """Minimises |w|^2 / 2 + C sum_i s_i max(0, 1 - y_i (x_i . w + b)), as scikit-learn's `SVC(kernel="linear")` does.
 
     `X` is dense (..., n, p) or one sparse matrix (torch or SciPy). `y` (..., n) holds -1/+1, 0/1 or booleans, and

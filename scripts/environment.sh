@@ -9,7 +9,9 @@ prepare() {
     echo "Installing torchopt-lab[$1] into .venv ..." >&2
     [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
     "$bin/python" -c "import importlib.util as u, sys; sys.exit(not u.find_spec('torch'))" ||
-        "$bin/pip" install -qq torch==2.13.0 >&2
-    "$bin/pip" install -qq -e "$root[$1]" >&2
+        "$bin/pip" install -qq --no-compile torch==2.13.0 >&2
+    "$bin/pip" install -qq --no-compile -e "$root[$1]" >&2
+    # pip would compile on one core, and the packages' own tests too. Some ship files that are not meant to compile.
+    "$bin/python" -m compileall -qq -j 0 -x '/tests?/' "$root/.venv/lib" >/dev/null 2>&1 || true
     cp "$root/pyproject.toml" "$stamp"
 }

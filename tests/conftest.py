@@ -21,6 +21,10 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seeds", type=int, default=12, help="how many problems each hunt in tests/certificates draws")
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = ROOT / os.environ.get("TORCHOPT_LAB_DATA", "../shared/data")

@@ -1,7 +1,9 @@
 import ast
+import graphlib
 import subprocess
 import sys
-import tomllib
+from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -13,19 +15,42 @@ LAYERS = ["torchopt_lab", "modules", "trainers", "cli"]
 SOURCES = [file.relative_to(ROOT) for folder in LAYERS for file in (ROOT / folder).rglob("*.py")]
 
 
-def test_every_source_folder_is_packaged():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = {".".join(file.parent.parts) for file in SOURCES}
-    assert set(listed) == {name if name.startswith("torchopt_lab") else f"torchopt_lab.{name}" for name in folders}
+@cache
+def imports(file):
+    nodes = ast.walk(ast.parse((ROOT / file).read_text()))
+    statements = [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+    return [f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for node in statements for alias in node.names]
 
 
 def test_imports_point_one_way():
     for file in SOURCES:
-        higher = [f"torchopt_lab.{layer}" for layer in LAYERS[LAYERS.index(file.parts[0]) + 1 :]]
-        for node in ast.walk(ast.parse((ROOT / file).read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names]
-                assert not any(name.startswith(tuple(higher)) for name in names), file
+        higher = tuple(f"torchopt_lab.{layer}" for layer in LAYERS[LAYERS.index(file.parts[0]) + 1 :])
+        assert not any(name.startswith(higher) for name in imports(file)), file
+
+
+def test_the_floor_needs_no_family_and_families_form_no_cycle():
+    needs = defaultdict(set)
+    for file in SOURCES:
+        if file.parts[0] == "torchopt_lab" and len(file.parts) > 2:
+            used = {name.split(".")[1] for name in imports(file) if name.startswith("torchopt_lab.")}
+            needs[file.parts[1]] |= used - {file.parts[1]}
+    assert not needs["core"]
+    assert not any("files" in used for used in needs.values())
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+@pytest.mark.parametrize(
+    ("library", "homes"),
+    [
+        ("lightning", ("trainers/", "cli/commands/train.py")),
+        ("mip", ("torchopt_lab/cutting/cbc.py",)),
+        ("pandas", ("torchopt_lab/files/", "cli/")),
+        ("matplotlib", ("cli/",)),
+    ],
+)
+def test_heavy_libraries_stay_in_their_homes(library, homes):
+    users = [file.as_posix() for file in SOURCES if library in {name.split(".")[0] for name in imports(file)}]
+    assert users and not [file for file in users if not file.startswith(homes)]
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from torchopt_lab import InputError, Status, load
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
+from torchopt_lab.cli.shipped import config_file
 from torchopt_lab.core.atomic import check_writable
 from torchopt_lab.epidemic import Compartments, Parameters
 from torchopt_lab.files import campaign
@@ -40,7 +41,13 @@ class _Problem(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--config", type=options.InputFile, required=True, metavar="FILE", help="the campaign and its tables, in YAML")
+    add(
+        "--config",
+        type=config_file,
+        required=True,
+        metavar="FILE",
+        help="the campaign and its tables, in YAML; `vaccine_allocation` is a shipped example",
+    )
     add("--fit", type=options.InputFile, metavar="MODEL", help="take the epidemic from `forecast --save`")
     add("--out", metavar="FOLDER", help=f"where to write {', '.join(_OUTPUTS)}")
     add("--stress", action="store_true", help="see how the gain holds when each region's rates are off by up to 20%%")

@@ -15,6 +15,7 @@ from torchopt_lab import InputError, save
 from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
+from torchopt_lab.cli.shipped import config_file
 from torchopt_lab.trainers import SolverCheckpoint
 from torchopt_lab.trainers.checkpoints import check_checkpoint
 from torchopt_lab.trainers.data import ShardedData
@@ -35,7 +36,14 @@ _TRAINER_DEFAULTS = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--config", action="append", required=True, metavar="FILE", help="repeat it to lay one config over another")
+    add(
+        "--config",
+        type=config_file,
+        action="append",
+        required=True,
+        metavar="FILE",
+        help="your own, or a shipped one such as `svm`; repeat it to lay one config over another",
+    )
     add("--ckpt_path", type=options.InputFile, metavar="FILE", help="resume from this checkpoint")
     add(
         "--save",
@@ -72,9 +80,6 @@ def run(job: Job) -> None:
 def _configured(job: Job) -> LightningCLI:
     args = job.args
     arguments = [f"--config={path}" for path in args.config]
-    for path in args.config:
-        if not Path(path).is_file():
-            raise InputError(f"{path}: no such file. Examples to start from are in the project's configs folder.")
     if args.seed:
         arguments += [f"--model.seed={args.seed}", f"--data.seed={args.seed}"]
     if args.time_limit is not None:

@@ -1,5 +1,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
@@ -31,12 +32,24 @@ class Case:
     """The relative error allowed in float64."""
     single_accuracy: float = 2e-3
     """And in float32."""
+    units: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """Powers of one factor: if the inputs are scaled by the first, the outputs must scale by the second."""
+    holes: bool = False
+    """Whether NaN marks a missing value."""
+    solve: Callable | None = None
+    """(layer, *inputs, **options) -> the Result, if not from `fit` or the layer's own `solve`."""
 
     def ready(self, inputs):
         layer = self.build().to(inputs[0].device)
         if self.fit is not None:
             self.fit(layer, *inputs)
         return layer
+
+    def solver(self, layer):
+        """What gives this layer's Result from the inputs; None for a layer that solves nothing."""
+        if self.solve is not None:
+            return partial(self.solve, layer)
+        return getattr(layer, "solve", None) if self.fit is None else layer.fit
 
     def outputs(self, layer, inputs):
         return as_tuple(self.call(layer, *inputs))

@@ -4,6 +4,9 @@ import math
 import numbers
 import os
 from collections.abc import Collection
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -120,11 +123,18 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 def check_memory(what: str, size: int, remedy: str) -> None:
     """Refuses a job that needs more bytes than the machine has, before it is killed for trying."""
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if size > memory:
-        raise InputError(f"{what} needs about {size / 1e9:,.0f} GB, but this machine has {memory / 1e9:.0f}. {remedy}")
+    if size > (memory := machine_memory()):
+        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB, but this machine has {memory / 1e9:.1f}. {remedy}")
+
+
+@cache
+def machine_memory() -> float:
+    """Bytes of physical memory, or the container's limit if that is less; infinite where neither is known."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
 
 
 def same_device(**tensors: Tensor | None) -> None:

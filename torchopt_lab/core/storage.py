@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from torchopt_lab.core.atomic import replacing
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 
 FORMAT = "torchopt-lab"
 VERSION = 1
 
 
-class StoredModel(nn.Module):
+class StoredModel(Layer):
     """A model that `save` can store. `metadata` is stored with it: ids, encodings, or the user's own plain values."""
 
     def __init__(self) -> None:

@@ -1,0 +1,1 @@
+"""YAML for `torchopt-lab train` and `allocate`, installed with the package."""

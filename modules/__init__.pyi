@@ -1,0 +1,20 @@
+# The public names. Each is imported on first use.
+from .bidding import RoSBidder as RoSBidder
+from .completion import MatrixCompletion as MatrixCompletion
+from .cutting import CuttingPlanes as CuttingPlanes
+from .decomposable import DecomposableMinimizer as DecomposableMinimizer
+from .delphi import DELPHI as DELPHI
+from .design import DOptimalDesign as DOptimalDesign
+from .ellipsoid import CoveringEllipsoid as CoveringEllipsoid
+from .interpretable import InterpretableCompletion as InterpretableCompletion
+from .knapsack import StochasticKnapsack as StochasticKnapsack
+from .lewis import LewisWeights as LewisWeights
+from .lewis import LpRegression as LpRegression
+from .linear import LinearPredictor as LinearPredictor
+from .maxcut import MaxCutSDP as MaxCutSDP
+from .nnls import NNLS as NNLS
+from .sdp import SDP as SDP
+from .subset import SparseRegression as SparseRegression
+from .svm import SVM as SVM
+from .two_sided import TwoSidedCompletion as TwoSidedCompletion
+from .vaccine import VaccineAllocation as VaccineAllocation
