@@ -29,7 +29,7 @@ def operations_per_second(dtype: torch.dtype) -> float:
 
 
 def distance(bench: Bench, solve: Callable[[], Any], data: list[torch.Tensor], operations: float, what: str) -> None:
-    """The limit is one pass over the data, or the arithmetic at the speed of a large matrix product if that is slower."""
+    """The limit is one pass over the data, or the arithmetic at matrix-product speed if that is slower."""
     one_pass = sum(fastest(tensor.max) for tensor in data)
     rate = operations_per_second(data[0].dtype)
     seconds = bench.time({"ours": solve})["ours"].seconds

@@ -45,7 +45,7 @@ class Observed:
             shapes = ", ".join(str(tuple(part.shape)) for part in (rows, cols, values))
             raise InputError(f"rows, cols and values must have one length, but their shapes are {shapes}.")
         checks.whole_number("the number of entries", len(values), 0, MAX_SIZE)
-        if _strictly_sorted(rows, cols, n_cols):
+        if _strictly_sorted(rows, cols, n_rows, n_cols):
             edges = torch.arange(n_rows + 1, dtype=rows.dtype, device=rows.device)
             sorted_keys = rows.contiguous()
         else:
@@ -176,18 +176,23 @@ def _checked_shape(shape: Sequence[int]) -> tuple[int, int]:
     )
 
 
-def _strictly_sorted(rows: Tensor, cols: Tensor, n_cols: int) -> bool:
+def _key_type(n_rows: int, n_cols: int) -> torch.dtype:
+    return torch.int32 if n_rows * n_cols <= MAX_SIZE else torch.int64
+
+
+def _strictly_sorted(rows: Tensor, cols: Tensor, n_rows: int, n_cols: int) -> bool:
+    key_type = _key_type(n_rows, n_cols)
     # In pieces, so that the keys stay in cache and unsorted input is found at once.
     for start in range(0, len(rows) - 1, _ORDER_CHECK_ENTRIES):
         piece = slice(start, start + _ORDER_CHECK_ENTRIES + 1)
-        if torch.add(cols[piece], rows[piece].long(), alpha=n_cols).diff().min() <= 0:
+        if torch.add(cols[piece], rows[piece].to(key_type), alpha=n_cols).diff().min() <= 0:
             return False
     return True
 
 
 def _sort_and_merge(rows: Tensor, cols: Tensor, values: Tensor, n_rows: int, n_cols: int) -> tuple[Tensor, Tensor]:
     """The distinct keys row * n_cols + col in order, and the mean value of each."""
-    key_type = torch.int32 if n_rows * n_cols <= MAX_SIZE else torch.int64
+    key_type = _key_type(n_rows, n_cols)
     keys, order = rows.to(key_type, copy=True).mul_(n_cols).add_(cols.to(key_type)).sort(stable=True)
     values = values.index_select(0, order)
     if keys.diff().min() > 0:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 BLOCK_ROWS = 8192
+_REGISTER = 8
 
 
 class Block(NamedTuple):
@@ -101,14 +102,15 @@ class Pattern:
         if self.size == 0:
             return table.new_zeros(self.n_rows, table.shape[1])
         # A strided table, or one that requires grad, silently takes a path many times slower.
-        return embedding_bag(
+        sums = embedding_bag(
             self.cols,
-            table.detach().contiguous(),
+            self._padded(table.detach()).contiguous(),
             self.offsets,
             mode="sum",
             per_sample_weights=None if weights is None else weights.detach().contiguous(),
             include_last_offset=True,
         )
+        return sums[:, : table.shape[1]].contiguous()
 
     def col_sums(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
         """W.T @ table."""
@@ -131,4 +133,11 @@ class Pattern:
                 self.offsets, self.cols, values, (self.n_rows, self.n_cols), device=self.device, check_invariants=False
             )
         sign = 1.0 if subtract_from is None else -1.0
-        return torch.sparse.sampled_addmm(matrix, left.detach(), right.detach().contiguous().T, alpha=sign).values()
+        left, right = self._padded(left.detach()), self._padded(right.detach())
+        return torch.sparse.sampled_addmm(matrix, left, right.contiguous().T, alpha=sign).values()
+
+    def _padded(self, table: Tensor) -> Tensor:
+        """With zero columns up to whole SIMD registers, where the kernels are twice as fast, if that pays."""
+        spare = -table.shape[1] % _REGISTER
+        repaid = table.shape[1] > 2 and self.size > 8 * (self.n_rows + self.n_cols)
+        return pad(table, (0, spare)) if spare and repaid else table

@@ -1,6 +1,7 @@
 """The default: heavy-ball iteration on the log-weights, for every p.
 
-At the solution the residual's Jacobian has its eigenvalues between 2/p and 1, which fixes both constants.
+At the solution the residual's Jacobian has its eigenvalues between 2/p and 1, which fixes both constants. They often
+fill only a narrow part of that range, so secant steps go first, for as long as they keep up with the ball's rate.
 """
 
 import math
@@ -15,6 +16,15 @@ from torchopt_lab.lewis.cohen_peng import fixed_point_step
 from torchopt_lab.lewis.descent import parallel_step
 from torchopt_lab.lewis.equation import Equation, Point
 
+_HEAD_START = 10.0
+
+
+class Secant(NamedTuple):
+    length: Tensor
+    """Of the next step, (B, 1)."""
+    pace: Tensor
+    """The error that the ball's rate would have left by now."""
+
 
 class Ball(NamedTuple):
     point: Point
@@ -23,6 +33,8 @@ class Ball(NamedTuple):
     least_error: Tensor
     passes_left: int
     """Without progress, until this iteration, which is proved only locally, gives way to one that always converges."""
+    secant: Secant | None = None
+    """None once the ball has taken over."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +49,12 @@ class Momentum:
     def start(self) -> Ball:
         first = self.equation.uniform() if self.first is None else self.first
         point = self.equation.at(self.equation.normalised(first))
-        return Ball(point, point.log_weights, point.log_weights, point.error, self._patience)
+        secant = Secant(torch.full_like(point.error[:, None], min(self.equation.p / 2, 1.0)), _HEAD_START * point.error)
+        return Ball(point, point.log_weights, point.log_weights, point.error, self._patience, secant)
 
     def step(self, state: Ball, budget: Budget) -> Ball:
+        if state.secant is not None:
+            return self._secant_step(state, state.secant, budget.tol)
         equation, point, passes_left = self.equation, state.point, state.passes_left - 1
         p, current = equation.p, point.log_weights
         if passes_left >= 0:
@@ -56,6 +71,21 @@ class Momentum:
         if passes_left == 0 or (passes_left > 0 and not error.isfinite().all()):
             point, passes_left = equation.at(best), 0
         return Ball(point, current, best, torch.where(better, error, state.least_error), passes_left)
+
+    def _secant_step(self, state: Ball, secant: Secant, tol: float) -> Ball:
+        equation, old, q = self.equation, state.point, math.sqrt(2 / self.equation.p)
+        new = equation.at(equation.normalised(torch.addcmul(old.log_weights, secant.length, old.residual)), old)
+        error, pace = new.error, secant.pace * max(abs(1 - q) / (1 + q), 0.1)
+        if not (error <= pace.clamp(min=tol)).all():
+            return state._replace(secant=None)
+        # The Jacobian is symmetric under the weights.
+        fall = old.residual - new.residual
+        weighted = equation.without_empty(new.log_weights.exp(), 0.0).mul_(fall)
+        length = (weighted * (new.log_weights - old.log_weights)).sum(1) / (weighted * fall).sum(1)
+        following = Secant(length.nan_to_num_(1.0).clamp_(*sorted((1.0, equation.p / 2)))[:, None], pace)
+        better = error < state.least_error
+        best = new.log_weights if better.all() else torch.where(better.unsqueeze(1), new.log_weights, state.best)
+        return Ball(new, new.log_weights, best, torch.minimum(error, state.least_error), state.passes_left, following)
 
     def measure(self, state: Ball) -> Measure:
         return Measure(state.point.log_det, state.least_error)

@@ -1,17 +1,16 @@
 """From the rows of a regression to its `Problem`. After this one pass, their number no longer matters."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.core.reduce import one_process
 from torchopt_lab.cutting.oracle import Rows, Sample
 from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, FactoredGram, Problem
+from torchopt_lab.subset.sums import centered_table, summed
 
-_CHUNK_NUMBERS = 2**18
 _ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_CHECKED = 1500, 8000, 4500
 _EPS = torch.finfo(torch.float64).eps
 _NEARLY_NULL = 1e-8
@@ -34,14 +33,11 @@ class Moments:
         wide = width > _LARGEST_DENSE or width > max(2 * n_rows, _ALWAYS_DENSE)
         if wide and rows.reduce is one_process:
             checks.check_memory(f"X of {n_rows:,} x {width:,} in float64", 24 * n_rows * width, "Use fewer columns.")
-            weight, means, table = _centered(next(iter(rows.chunks(rows.own, sample))), centered, factor)
+            weight, means, table = centered_table(next(iter(rows.chunks(rows.own, sample))), centered, factor)
             table *= ~_constant(torch.linalg.vector_norm(table, dim=0).square(), means, weight)
             return cls(means, FactoredGram(table.T.contiguous()), weight, n_rows)
         checks.check_memory(f"The Gram matrix of {width:,} columns", 32 * width**2, "Use fewer columns.")
-        chunks = rows.chunks(max(_CHUNK_NUMBERS // (width + 2) // 16 * 16, 512), sample)
-        weight, means, gram = _accumulate(
-            (_centered(chunk, centered, factor) for chunk in chunks), width, rows.device, rows.reduce
-        )
+        weight, means, gram = summed(rows, width, centered, sample)
         varies = ~_constant(gram.diagonal(), means, weight)
         return cls(means, DenseGram(gram.mul_(varies).mul_(varies[:, None])[..., None]), weight, n_rows)
 
@@ -74,49 +70,6 @@ class Moments:
             return 1.0
         raised = (LEAST_RIDGE - ridge * scale[:-2].square()).max().clamp(min=0)
         return (raised / torch.where(values > _NEARLY_NULL, values, 1.0).min()).item()
-
-
-def _centered(chunk: list[Tensor], centered: bool, factor: float) -> tuple[Tensor, Tensor, Tensor]:
-    """A chunk's weight, its means, and [X, 0, y] about them with each row scaled by the root of its weight."""
-    X, y, *given = (part.double() for part in chunk)
-    weights = (given[0] if given else torch.ones_like(y)) * factor
-    weight, table = weights.sum(), X.new_empty(len(X), X.shape[1] + 2)
-    means = table.new_zeros(table.shape[1])
-    if centered:
-        shares = weights / weight.clamp(min=torch.finfo(X.dtype).tiny)
-        means[:-2], means[-1] = shares @ X, shares @ y
-    torch.sub(X, means[:-2], out=table[:, :-2])
-    table[:, -2], table[:, -1] = 0, y - means[-1]
-    return weight, means, table.mul_(weights.sqrt()[:, None]) if given or factor != 1 else table
-
-
-def _accumulate(
-    chunks: Iterable[tuple[Tensor, Tensor, Tensor]], width: int, device: torch.device, reduce: Reduce
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each chunk is centred on its own mean, so that a large offset costs no digits."""
-    gram = torch.zeros(width + 2, width + 2, dtype=torch.float64, device=device)
-    weights, means = [gram.new_zeros(())], [gram.new_zeros(width + 2)]
-    for weight, mean, table in chunks:
-        _add_upper_(gram, table)
-        weights.append(weight)
-        means.append(mean)
-    gram = gram.triu() + gram.triu(1).T
-    each, centres = torch.stack(weights), torch.stack(means)
-    weight = reduce(each.sum())
-    mean = reduce(each @ centres) / weight
-    apart = (centres - mean) * each.sqrt()[:, None]
-    return weight, mean, reduce(gram.addmm_(apart.T, apart))
-
-
-def _add_upper_(gram: Tensor, table: Tensor) -> None:
-    """Adds table' table to the upper triangle, and to only part of the lower."""
-    if table.numel() < _CHUNK_NUMBERS // 8 or len(table) % 2:
-        gram.addmm_(table.T, table)
-        return
-    # As a batch of halves, since threads share one long, thin product badly.
-    halves, edge = table.unflatten(0, (2, -1)), table.shape[1] // 16 * 8
-    gram[:edge] += (halves[..., :edge].mT @ halves).sum(0)
-    gram[edge:, edge:] += (halves[..., edge:].mT @ halves[..., edge:]).sum(0)
 
 
 def _constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:

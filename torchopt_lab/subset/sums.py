@@ -1,0 +1,89 @@
+"""The one pass over a regression's rows: the means of [X, 0, y], and the Gram matrix about them."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.cutting.oracle import Rows, Sample
+
+_CHUNK_NUMBERS = 2**18
+
+
+class _Sums:
+    """The upper triangle of the chunks' Gram matrices, each about its own mean, so that an offset costs no digits."""
+
+    def __init__(self, width: int, device: torch.device) -> None:
+        self.gram = torch.zeros(width + 2, width + 2, dtype=torch.float64, device=device)
+        self.weights, self.means = [self.gram.new_zeros(())], [self.gram.new_zeros(width + 2)]
+
+
+def summed(rows: Rows, width: int, centered: bool, sample: Sample | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The weight, the means and the Gram matrix of all processes' rows. A sample is scaled up to stand for all."""
+    height, sums = max(_CHUNK_NUMBERS // (width + 2) // 16 * 16, 512), None
+    if sample is None and len(rows.tensors) == 2 and rows.own > 4 * height:
+        sums = _without_copying(rows.chunks(2 * height), _Sums(width, rows.device), centered)
+    if sums is None:
+        sums = _Sums(width, rows.device)
+        for chunk in rows.chunks(height, sample):
+            weight, mean, table = centered_table(chunk, centered, 1.0 if sample is None else rows.total / sample.size)
+            _add_upper_(sums.gram, table)
+            sums.weights.append(weight)
+            sums.means.append(mean)
+    gram = sums.gram.triu() + sums.gram.triu(1).T
+    each, centres = torch.stack(sums.weights), torch.stack(sums.means)
+    weight = rows.reduce(each.sum())
+    mean = rows.reduce(each @ centres) / weight
+    apart = (centres - mean) * each.sqrt()[:, None]
+    return weight, mean, rows.reduce(gram.addmm_(apart.T, apart))
+
+
+def _without_copying(chunks: Iterable[list[Tensor]], sums: _Sums, centered: bool) -> _Sums | None:
+    """Takes the means out after the products. None if some column's mean is large enough for that to cost digits."""
+    of_X = sums.gram[:-2, :-2]
+
+    def mean_squares() -> Tensor | None:
+        scaled = torch.stack(sums.means)[:, :-2] * torch.stack(sums.weights).sqrt()[:, None]
+        return scaled.T @ scaled if (scaled.square().sum(0) <= 0.8 * of_X.diagonal()).all() else None
+
+    for chunk in chunks:
+        X, y = (part.double() for part in chunk)
+        level = y.mean() * centered
+        sides = torch.stack([torch.full_like(y, centered / len(y)), y - level])
+        mean, overlap = sides @ X
+        _add_upper_(of_X, X)
+        sums.gram[:-2, -1] += overlap - mean * sides[1].sum()
+        sums.gram[-1, -1] += sides[1] @ sides[1]
+        sums.weights.append(y.new_full((), len(y)))
+        sums.means.append(torch.cat([mean, mean.new_zeros(1), level[None]]))
+        if len(sums.means) == 2 and mean_squares() is None:
+            return None
+    if (surplus := mean_squares()) is None:
+        return None
+    of_X -= surplus
+    return sums
+
+
+def centered_table(chunk: list[Tensor], centered: bool, factor: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A chunk's weight, its means, and [X, 0, y] about them with each row scaled by the root of its weight."""
+    X, y, *given = (part.double() for part in chunk)
+    weights = (given[0] if given else torch.ones_like(y)) * factor
+    weight, table = weights.sum(), X.new_empty(len(X), X.shape[1] + 2)
+    means = table.new_zeros(table.shape[1])
+    if centered:
+        shares = weights / weight.clamp(min=torch.finfo(X.dtype).tiny)
+        means[:-2], means[-1] = shares @ X, shares @ y
+    torch.sub(X, means[:-2], out=table[:, :-2])
+    table[:, -2], table[:, -1] = 0, y - means[-1]
+    return weight, means, table.mul_(weights.sqrt()[:, None]) if given or factor != 1 else table
+
+
+def _add_upper_(gram: Tensor, table: Tensor) -> None:
+    """Adds table' table to the upper triangle, and to only part of the lower."""
+    if table.numel() < _CHUNK_NUMBERS // 8 or len(table) % 2:
+        gram.addmm_(table.T, table)
+        return
+    # As a batch of halves, since threads share one long, thin product badly.
+    halves, edge = table.unflatten(0, (2, -1)), table.shape[1] // 16 * 8
+    gram[:edge] += (halves[..., :edge].mT @ halves).sum(0)
+    gram[edge:, edge:] += (halves[..., edge:].mT @ halves[..., edge:]).sum(0)
