@@ -61,7 +61,8 @@ class StochasticKnapsack(Layer):
         hold(self, "penalty", checks.penalty("penalty", penalty))
         auto = checks.one_of("method", method, ("auto", *METHODS)) == "auto"
         cuts = Method("hybrid" if auto else method, sample_size, backend, seed)
-        self._plan = Plan(cuts, Limits(tol, max_iter, time_limit), enumerate_small=auto)
+        self._limits = Limits(tol, max_iter, time_limit)
+        self._cuts, self._enumerate_small = cuts, auto
         self._surrogate = Surrogate(surrogate, smoothing, draws)
 
     def forward(self, rewards: Tensor, scenarios: Tensor) -> Tensor:
@@ -69,13 +70,13 @@ class StochasticKnapsack(Layer):
 
     def solve(self, rewards: Tensor, scenarios: Tensor, *, warm_start: Tensor | None = None) -> Result[Tensor]:
         """`warm_start` is a choice to try first."""
-        budget = Budget(self._plan.limits)
+        budget, plan = Budget(self._limits), Plan(self._cuts, self._limits, self._enumerate_small)
         problems, shape = checked(rewards, scenarios, self.capacity, self.penalty)
         if warm_start is not None:
             warm_start = starting_points(warm_start, shape, problems.rewards.shape[1], problems.rewards.device)
-        result = self._plan.solve(problems, budget, warm_start)
+        result = plan.solve(problems, budget, warm_start)
         dtype = torch.promote_types(problems.rewards.dtype, problems.scenarios.dtype)
-        choice = Choice.apply(self._plan, self._surrogate, result.solution, *problems)
+        choice = Choice.apply(plan, self._surrogate, result.solution, *problems)
         value = Value.apply(result.objective, result.solution, *problems)
         return shaped(result, choice.reshape(*shape, -1).to(dtype), value.to(dtype), shape)
 

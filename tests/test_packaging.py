@@ -44,7 +44,7 @@ def test_the_floor_needs_no_family_and_families_form_no_cycle():
     [
         ("lightning", ("trainers/", "cli/commands/train.py")),
         ("mip", ("torchopt_lab/cutting/cbc.py",)),
-        ("pandas", ("torchopt_lab/files/", "cli/")),
+        ("pyarrow", ("torchopt_lab/files/", "cli/")),
         ("matplotlib", ("cli/",)),
     ],
 )

@@ -167,14 +167,15 @@ def _write(folder: Path, problem: _Problem, plan: Plan) -> None:
     }
     region, day = np.indices((len(regions), plan.supply.shape[1])).reshape(2, -1)
     first_sites = np.unique(problem.candidates.places.region[plan.sites.numpy()], return_index=True)[1]
-    doses = {
+    doses: dict[str, Any] = {
         "region": regions[region],
         "day": day + 1,
         "supply_per_site": plan.supply[first_sites].numpy().round(2).ravel(),
     }
     doses |= {f"doses {group}": plan.doses[:, age].numpy().round(2).ravel() for age, group in enumerate(problem.groups)}
     folder.mkdir(exist_ok=True)
-    for name, columns in zip(_OUTPUTS, (_sites(problem, plan), assignments, doses), strict=True):
+    tables: list[dict[str, Any]] = [_sites(problem, plan), assignments, doses]
+    for name, columns in zip(_OUTPUTS, tables, strict=True):
         write_table(folder / name, [*columns.items(), ("kind", ["model projection"] * len(columns["region"]))])
 
 

@@ -1,12 +1,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import torch
 
 
 def call_layer(layer, *inputs):
     return layer(*inputs)
+
+
+class Units(NamedTuple):
+    """Powers of one factor: if the inputs are scaled by the first, the outputs must scale by the second."""
+
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    build: Callable | None = None
+    """factor -> the layer with its own constants in the new units, if it has any."""
 
 
 @dataclass(frozen=True)
@@ -32,12 +43,13 @@ class Case:
     """The relative error allowed in float64."""
     single_accuracy: float = 2e-3
     """And in float32."""
-    units: tuple[tuple[float, ...], tuple[float, ...]] | None = None
-    """Powers of one factor: if the inputs are scaled by the first, the outputs must scale by the second."""
+    units: Units | None = None
     holes: bool = False
     """Whether NaN marks a missing value."""
     solve: Callable | None = None
     """(layer, *inputs, **options) -> the Result, if not from `fit` or the layer's own `solve`."""
+    start: Callable | None = attrgetter("solution")
+    """Result -> a `warm_start`; None if this method takes none."""
 
     def ready(self, inputs):
         layer = self.build().to(inputs[0].device)

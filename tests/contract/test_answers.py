@@ -62,8 +62,9 @@ def test_shared_inputs_broadcast(case):
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_changed_units_rescale_the_answer(case, factor):
     inputs = case.inputs(0)
-    scaled = [tensor * factor**power for tensor, power in zip(inputs, case.units[0], strict=True)]
-    found = zip(case.outputs(case.ready(scaled), scaled), case.units[1], strict=True)
+    scaled = [tensor * factor**power for tensor, power in zip(inputs, case.units.inputs, strict=True)]
+    other = replace(case, build=lambda: case.units.build(factor)) if case.units.build else case
+    found = zip(other.outputs(other.ready(scaled), scaled), case.units.outputs, strict=True)
     expected = case.outputs(case.ready(inputs), inputs)
     assert_close([part / factor**power for part, power in found], expected, 10 * case.accuracy)
 
@@ -90,10 +91,15 @@ def test_a_limit_gives_an_honest_status_and_a_valid_bound(case, limit):
             hurried(*inputs)
 
 
-@cases(lambda case: (solver := case.solver(case.build())) and "warm_start" in signature(solver).parameters)
+def takes_a_start(case):
+    solver = case.solver(case.build())
+    return case.start and solver and "warm_start" in signature(solver).parameters
+
+
+@cases(takes_a_start)
 @pytest.mark.parametrize("seed", [0, 1], ids=["own answer", "another problem's"])
 def test_a_warm_start_never_changes_a_proved_objective(case, seed):
-    inputs, start = case.inputs(0), case.solver(case.build())(*case.inputs(seed)).solution
+    inputs, start = case.inputs(0), case.start(case.solver(case.build())(*case.inputs(seed)))
     cold, warm = case.solver(case.build())(*inputs), case.solver(case.build())(*inputs, warm_start=start)
     assert warm.status <= Status.LIMIT and warm.objective.isfinite()
     if cold.status == Status.OPTIMAL:

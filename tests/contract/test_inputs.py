@@ -3,13 +3,15 @@
 import itertools
 import math
 import random
+import traceback
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from tests.contract.suite import cases, gradients, loss_of, tracked
+from tests.contract.suite import FILES, cases, gradients, loss_of, tracked
 from torchopt_lab import InputError, SolveError
 
 
@@ -64,6 +66,10 @@ CHANGES = {
 }
 
 
+def raised_in_a_case(error):
+    return Path(traceback.extract_tb(error.__traceback__)[-1].filename) in FILES
+
+
 @cases()
 @pytest.mark.filterwarnings("ignore::torchopt_lab.LimitWarning")
 def test_odd_shapes_and_degenerate_data_get_finite_answers_and_gradients_or_a_clear_error(case):
@@ -78,6 +84,9 @@ def test_odd_shapes_and_degenerate_data_get_finite_answers_and_gradients_or_a_cl
         except (InputError, SolveError):
             continue
         except Exception as error:
+            # A case's own loss, or its unpacking of an input, can fail on a shape that the layer cannot judge.
+            if changed[index].shape != inputs[index].shape and raised_in_a_case(error):
+                continue
             error.add_note(f"input {index}: {name}")
             raise
         assert all(part.isfinite().all() for part in parts), f"input {index}: {name}"

@@ -21,13 +21,19 @@ class Layer(nn.Module):
                     setattr(cls, name, _untraced(method))
 
 
+def _under_vmap(given: Any) -> bool:
+    if isinstance(given, tuple):
+        return any(map(_under_vmap, given))
+    return isinstance(given, Tensor) and torch._C._functorch.is_batchedtensor(given)
+
+
 def _untraced(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def call(layer: Layer, *inputs: Any, **options: Any) -> Any:
         # Not as a decorator, which would load the compiler on import.
         if torch.compiler.is_compiling():
             return torch.compiler.disable(call)(layer, *inputs, **options)
-        if any(isinstance(given, Tensor) and torch._C._functorch.is_batchedtensor(given) for given in inputs):
+        if _under_vmap(inputs):
             raise NotImplementedError(f"{type(layer).__name__} does not support vmap. Use batch dimensions.")
         return method(layer, *inputs, **options)
 

@@ -16,7 +16,7 @@ from torchopt_lab.lewis.cohen_peng import fixed_point_step
 from torchopt_lab.lewis.descent import parallel_step
 from torchopt_lab.lewis.equation import Equation, Point
 
-_HEAD_START = 10.0
+_HEAD_START = 100.0
 
 
 class Secant(NamedTuple):

@@ -36,6 +36,8 @@ class State(NamedTuple):
     idle: Tensor
     """Steps since the last progress."""
     active: Tensor
+    warm: Tensor
+    """Where the path began at the caller's point."""
 
 
 class PrimalDual:
@@ -56,9 +58,26 @@ class PrimalDual:
         certificate, whiteners = problem.certify(point), problem.cone.whiteners(pair)[0]
         unset = torch.full_like(certificate.errors, torch.inf)
         idle = torch.zeros_like(self._active, dtype=torch.long)
-        return State(pair, y, whiteners, certificate, point, unset[:, 0], unset, idle, self._active)
+        warm_items = self._active & (self._start is not None)
+        return State(pair, y, whiteners, certificate, point, unset[:, 0], unset, idle, self._active, warm_items)
 
     def step(self, state: State, budget: Budget) -> State:
+        state = self._step_active(state)
+        if self._start is None:
+            return state
+        # A start near the wrong part of the boundary jams. Those items begin again, once, as if none had been given.
+        jammed = state.warm & ~state.active & (state.best_error > self._tol)
+        if not jammed.any():
+            return state
+
+        def chosen(cold: Tensor, own: Tensor) -> Tensor:
+            items = jammed.repeat_interleave(len(own) // len(jammed))
+            return cold.where(items.view(-1, *[1] * (own.ndim - 1)), own)
+
+        restarted: State = _each_tensor(chosen, PrimalDual(self._problem, None, jammed, self._tol, None).start(), state)
+        return restarted
+
+    def _step_active(self, state: State) -> State:
         batch, items = len(state.active), state.active.nonzero()[:, 0]
         if not 0 < len(items) <= 0.75 * batch or (batch - len(items)) * self._problem.cone.width < _IDLE_NUMBERS:
             return self._advance(state)
@@ -180,6 +199,7 @@ class PrimalDual:
             & (error > self._tol)
             & ~sure
             & (idle < torch.where(late | has_ray, _LATE_PATIENCE, _PATIENCE)),
+            state.warm,
         )
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from tests.bidding.reference import paced
-from tests.contract.case import Case
+from tests.contract.case import Case, Units
 from torchopt_lab.modules import RoSBidder
 
 ROUNDS, HORIZON, ROS, BUDGET = 6, 20, 1.5, 3.0
@@ -24,11 +24,20 @@ def reference(smoothing, earlier):
     return bids
 
 
-def build():
-    return RoSBidder(HORIZON, ROS, BUDGET)
+def build(unit=1.0):
+    return RoSBidder(HORIZON, ROS, BUDGET * unit)
 
 
 CASES = [
     Case("RoSBidder-smooth", build, log, reference(0.1, 0), played(0.1)),
-    Case("RoSBidder-fitted", build, log, reference(None, 1), played(None), RoSBidder.fit, smooth=()),
+    Case(
+        "RoSBidder-fitted",
+        build,
+        log,
+        reference(None, 1),
+        played(None),
+        RoSBidder.fit,
+        smooth=(),
+        units=Units((1, 1), (1,), build),
+    ),
 ]

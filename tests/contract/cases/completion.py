@@ -1,7 +1,7 @@
 import torch
 
 from tests.completion import dense
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from torchopt_lab.modules import MatrixCompletion
 
 ROWS, COLS = torch.tensor([0, 3, 3, 11]), torch.tensor([6, 0, 2, 2])
@@ -26,6 +26,8 @@ def case(name, method, *, features=False, row_features=False, ridge=None, max_it
         "inputs": lambda seed: (dense.holed(seed),),
         "fit": lambda model, matrix: model.fit(matrix),
         "reference": dense.completed,
+        "holes": True,
+        "units": Units((1,), (1,)) if ridge is None else None,
         # The model holds features for twelve rows, and a batch has more.
         "batched": () if row_features else None,
     }

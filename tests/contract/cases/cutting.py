@@ -1,6 +1,6 @@
 import torch
 
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from tests.cutting.problems import regression
 from torchopt_lab.cutting import Domain
 from torchopt_lab.modules import CuttingPlanes
@@ -11,9 +11,9 @@ def squares(z, theta, X, y):
 
 
 class Ridge(torch.nn.Module):
-    def __init__(self):
+    def __init__(self, weight):
         super().__init__()
-        self.weight = learnable(0.3)
+        self.weight = learnable(weight)
 
     def forward(self, z, theta):
         return self.weight * theta.square().sum()
@@ -33,14 +33,18 @@ def each_intercept(layer, X, y):
     return min(map(fit, X.new_tensor([[0], [1]])), key=lambda answer: answer[0])
 
 
+def build(unit=1.0):
+    domain = Domain(1, 2, continuous_bounds=(-9 / unit, 9 / unit))
+    return CuttingPlanes(squares, domain, regularizer=Ridge(0.3 * unit**2), data_ndim=(2, 1))
+
+
 CASES = [
     Case(
         name="CuttingPlanes",
-        build=lambda: CuttingPlanes(
-            squares, Domain(1, 2, continuous_bounds=(-9, 9)), regularizer=Ridge(), data_ndim=(2, 1)
-        ),
+        build=build,
         inputs=lambda seed: regression(seed + 1, 3, 2),
         reference=each_intercept,
         call=everything,
+        units=Units((1, 0), (0, 0, -1), build),
     )
 ]

@@ -1,16 +1,18 @@
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import torch
 
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from torchopt_lab.decomposable import Terms
 from torchopt_lab.modules import DecomposableMinimizer
 
 
-def hinges(x, slopes, offset):
+def hinges(unit, x, slopes, offset):
     level = (slopes * x).sum(1) + offset
     # Not abs: torch forms its second derivative on the meta device, which the device guard takes for a fault.
-    return torch.maximum(level, -level) + 0.3 * x[:, 0]
+    return torch.maximum(level, -level) + 0.3 * unit * x[:, 0]
 
 
 def inputs(seed):
@@ -26,8 +28,9 @@ def reference(layer, slopes, offsets):
     return theta.value
 
 
-def build():
-    return DecomposableMinimizer(Terms(hinges, [[0, 1], [1, 2]], [(2,), ()]), (-1, 1), ridge=learnable(0.7))
+def build(unit=1.0):
+    terms = Terms(partial(hinges, unit), [[0, 1], [1, 2]], [(2,), ()])
+    return DecomposableMinimizer(terms, (-1, 1), ridge=learnable(0.7 * unit))
 
 
-CASES = [Case("DecomposableMinimizer", build, inputs, reference, accuracy=1e-5)]
+CASES = [Case("DecomposableMinimizer", build, inputs, reference, accuracy=1e-5, units=Units((1, 1), (0,), build))]

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import torch
 
-from tests.contract.case import Case
+from tests.contract.case import Case, Units
 from tests.ellipsoid.problems import multiplicative_weights, normal
 from torchopt_lab.modules import CoveringEllipsoid, DOptimalDesign
 
@@ -27,7 +27,7 @@ def best_counts(layer, X):
 
 
 CASES = [
-    Case("CoveringEllipsoid", CoveringEllipsoid, points, least_ellipsoid),
+    Case("CoveringEllipsoid", CoveringEllipsoid, points, least_ellipsoid, units=Units((1,), (1, -2))),
     Case(
         "CoveringEllipsoid-sampled",
         lambda: CoveringEllipsoid(centered=True, method="sampled", fraction=1.0, scores="sketched"),
@@ -35,8 +35,9 @@ CASES = [
         least_ellipsoid,
         smooth=(),
         batched=(),
+        start=None,
     ),
-    Case("DOptimalDesign", DOptimalDesign, points, lambda layer, X: multiplicative_weights(X)),
+    Case("DOptimalDesign", DOptimalDesign, points, lambda layer, X: multiplicative_weights(X), units=Units((1,), (0,))),
     Case(
         "DOptimalDesign-exact",
         lambda: DOptimalDesign(runs=4, starts=8),

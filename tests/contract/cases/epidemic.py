@@ -1,6 +1,6 @@
 import torch
 
-from tests.contract.case import Case
+from tests.contract.case import Case, Units
 from tests.epidemic import reference as delphi
 from tests.vaccine import reference as vaccine
 from torchopt_lab.epidemic import Compartments, Parameters
@@ -30,6 +30,7 @@ CASES = [
         ),
         reference=lambda model, values, people: delphi.course(values, Compartments(*people), DAYS),
         accuracy=1e-4,
+        units=Units((0, 1), (1,)),
     ),
     Case(
         name="VaccineAllocation",
@@ -37,5 +38,6 @@ CASES = [
         inputs=vaccine_inputs,
         call=lambda model, *inputs: model(Outlook(*inputs[:-1]), inputs[-1]).deaths,
         reference=lambda model, *inputs: vaccine.deaths(Outlook(*inputs[:-1]), inputs[-1], blocking=0.5)[0],
+        units=Units((1, 1, 1, 1, 1, 0, 0, 0, 1), (1,)),
     ),
 ]

@@ -1,5 +1,5 @@
 from tests.completion import dense
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from tests.interpretable import enumeration
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 
@@ -17,13 +17,19 @@ def two_sided(model, matrix):
     return U.numpy() @ weights @ B.numpy().T, objective
 
 
-SHARED = {"inputs": lambda seed: (dense.holed(seed, 6),), "fit": lambda model, matrix: model.fit(matrix)}
+SHARED = {
+    "inputs": lambda seed: (dense.holed(seed, 6),),
+    "fit": lambda model, matrix: model.fit(matrix),
+    "holes": True,
+    "start": lambda result: result.support,
+}
 CASES = [
     Case(
         "InterpretableCompletion",
         lambda: InterpretableCompletion(learnable(B.clone()), 2, learnable(0.5)),
         reference=one_sided,
         call=lambda model, matrix: (model(matrix), model.coefficients(matrix)),
+        units=Units((1,), (1, 1)),
         **SHARED,
     ),
     Case(
@@ -32,6 +38,7 @@ CASES = [
         reference=two_sided,
         call=lambda model, matrix: (model(matrix), model.objective(matrix).to(matrix.dtype)),
         batched=(),
+        units=Units((1,), (1, 2)),
         **SHARED,
     ),
 ]

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import scipy.optimize
 
-from tests.contract.case import Case
+from tests.contract.case import Case, Units
 from tests.ellipsoid.problems import normal
 from torchopt_lab.modules import LewisWeights, LpRegression
 
@@ -34,7 +34,13 @@ def least_cubes(layer, X, y):
 
 
 CASES = [
-    Case("LewisWeights", lambda: LewisWeights(3), lambda seed: (normal(seed, 6, 2),), damped_fixed_point),
-    Case("LpRegression-1", lambda: LpRegression(1), regression, best_vertex),
-    Case("LpRegression-3", lambda: LpRegression(3), regression, least_cubes),
+    Case(
+        "LewisWeights",
+        lambda: LewisWeights(3),
+        lambda seed: (normal(seed, 6, 2),),
+        damped_fixed_point,
+        units=Units((1,), (0,)),
+    ),
+    Case("LpRegression-1", lambda: LpRegression(1), regression, best_vertex, units=Units((1, 1), (0, 1))),
+    Case("LpRegression-3", lambda: LpRegression(3), regression, least_cubes, units=Units((-1, 1), (2, 1))),
 ]

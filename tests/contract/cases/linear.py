@@ -1,5 +1,5 @@
 from tests.completion.dense import normal
-from tests.contract.case import Case
+from tests.contract.case import Case, Units
 from torchopt_lab.modules import LinearPredictor
 
 CASES = [
@@ -8,5 +8,6 @@ CASES = [
         build=lambda: LinearPredictor(normal(7, 4), normal(8, 1)[0]),
         inputs=lambda seed: (normal(seed, 6, 4),),
         reference=lambda layer, X: X.numpy() @ layer.weight.numpy() + layer.bias.item(),
+        units=Units((1,), (0,), lambda unit: LinearPredictor(normal(7, 4) / unit, normal(8, 1)[0])),
     )
 ]

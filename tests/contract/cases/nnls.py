@@ -1,7 +1,7 @@
 import numpy as np
 import scipy.optimize
 
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from tests.ellipsoid.problems import normal, uniform
 from torchopt_lab.modules import NNLS
 
@@ -16,7 +16,13 @@ CASES = [
     Case(
         "NNLS-ridge", lambda: NNLS(learnable(0.3)), lambda seed: (normal(seed, 6, 4), normal(seed + 9, 6)), with_scipy
     ),
-    Case("NNLS-wide", NNLS, lambda seed: (uniform(seed, 3, 7), normal(seed + 9, 3) + 1), with_scipy),
+    Case(
+        "NNLS-wide",
+        NNLS,
+        lambda seed: (uniform(seed, 3, 7), normal(seed + 9, 3) + 1),
+        with_scipy,
+        units=Units((1, -1), (-2,)),
+    ),
     Case(
         "NNLS-si-nnls",
         lambda: NNLS(method="si-nnls", tol=1e-3),

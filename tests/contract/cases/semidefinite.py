@@ -2,13 +2,15 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from tests.contract.case import Case
+from tests.contract.case import Case, Units
 from tests.semidefinite.problems import planted, symmetric
 from torchopt_lab.modules import SDP, MaxCutSDP
 
 
 def mirrored(matrices):
-    return (matrices + matrices.mT) / 2
+    """Any other shape goes on to the layer, to be refused."""
+    square = matrices.ndim > 1 and matrices.shape[-1] == matrices.shape[-2]
+    return (matrices + matrices.mT) / 2 if square else matrices
 
 
 def by_clarabel(C, A, b):
@@ -36,6 +38,7 @@ CASES = [
         inputs=lambda seed: planted(seed, order=2, count=2, rank=1)[0],
         reference=lambda layer, *inputs: by_clarabel(*inputs),
         call=lambda layer, C, A, b: layer(mirrored(C), mirrored(A), b),
+        units=Units((1, 0, -1), (-1, 1, 1)),
         accuracy=1e-4,
     ),
     Case(
@@ -44,6 +47,7 @@ CASES = [
         inputs=frustrated,
         reference=lambda layer, C: by_clarabel(C, torch.eye(4).double().diag_embed(), torch.ones(4))[0],
         call=gram,
+        units=Units((1,), (0,)),
         accuracy=1e-4,
     ),
 ]

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from tests.subset import enumeration
 from torchopt_lab.modules import SparseRegression
 
@@ -16,8 +16,12 @@ def reference(layer, X, y, weights=None):
     return enumeration.best(X.numpy(), y.numpy(), layer.k, layer.ridge.item(), layer.fit_intercept, weights)[1:]
 
 
+def build(unit=1.0):
+    return SparseRegression(2, learnable(0.5 * unit**2))
+
+
 CASES = [
-    Case("SparseRegression", lambda: SparseRegression(2, learnable(0.5)), inputs, reference),
+    Case("SparseRegression", build, inputs, reference, units=Units((1, -1, 0), (-2, -1), build)),
     Case(
         "SparseRegression-exact",
         lambda: SparseRegression(1, learnable(40.0), fit_intercept=False, method="exact"),

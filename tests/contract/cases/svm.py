@@ -1,6 +1,6 @@
 import torch
 
-from tests.contract.case import Case, learnable
+from tests.contract.case import Case, Units, learnable
 from tests.svm.problems import libsvm_solution, primal_solution, problem
 from torchopt_lab.modules import SVM
 
@@ -17,6 +17,7 @@ CASES = [
         reference=lambda layer, X, y, weights: libsvm_solution(X, y, layer.C.item(), weights),
         smooth=(0, 2),
         accuracy=1e-5,
+        units=Units((1, 0, -2), (-1, 0)),
     ),
     Case(
         "SVM-exact",
