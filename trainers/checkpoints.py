@@ -1,9 +1,9 @@
 """A solver's state in a Lightning checkpoint, and a callback that writes one whole or not at all."""
 
 import dataclasses
-import os
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.atomic import drafted
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.storage import read_archive
 
@@ -85,10 +86,7 @@ class SolverCheckpoint(Checkpoint):
 
     def _write(self, trainer: Trainer) -> None:
         path = self.path(trainer)
-        draft = path.with_name(".last.ckpt.part")
-        trainer.save_checkpoint(draft, weights_only=False)
-        if trainer.is_global_zero:
-            with open(draft, "rb") as file:
-                os.fsync(file.fileno())
-            os.replace(draft, path)
+        # Every process takes part, but only the first writes.
+        with drafted(path, "next") if trainer.is_global_zero else nullcontext(path) as draft:
+            trainer.save_checkpoint(draft, weights_only=False)
         self._written = time.perf_counter()

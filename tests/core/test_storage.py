@@ -4,6 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torchopt_lab import InputError, load, save
 from torchopt_lab.modules import MatrixCompletion
@@ -68,3 +70,16 @@ def test_foreign_content_is_refused_and_never_run(path, change, message):
     with pytest.raises(InputError, match=message):
         load(path)
     assert os.listdir() == ["model.pt"]
+
+
+@given(st.data())
+def test_any_changed_byte_is_noticed_or_harmless(path, data):
+    content, changed = bytearray(path.read_bytes()), path.with_name("changed.pt")
+    content[data.draw(st.integers(0, len(content) - 1))] ^= data.draw(st.integers(1, 255))
+    changed.write_bytes(content)
+    try:
+        model = load(changed)
+    except InputError as error:
+        assert "damaged" in str(error)
+    else:
+        torch.testing.assert_close(model.state_dict(), load(path).state_dict(), rtol=0, atol=0, equal_nan=True)

@@ -26,15 +26,22 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended well."""
-    target = check_writable(path)
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+    with drafted(check_writable(path), secrets.token_hex(4)) as draft, open(draft, "xb") as file:
+        yield file
+
+
+@contextmanager
+def drafted(target: Path, tag: str) -> Iterator[Path]:
+    """Where to write what then replaces `target`, for writers that take a path. A kill leaves this draft behind."""
+    draft = target.with_name(f".{target.name[:40]}.{tag}.part")
     try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
+        yield draft
+        with open(draft, "r+b") as file:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, f"{target} could not be written, and is as it was: {error.strerror}") from error
     finally:
         draft.unlink(missing_ok=True)
