@@ -55,7 +55,12 @@ def flip_a_weight(content):
     return content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
 
 
-@pytest.mark.parametrize("damage", [lambda content: content[:-200], lambda content: b"", flip_a_weight])
+def mark_as_folder(content):
+    place = content.rindex(b"archive/data/0") - 8
+    return content[:place] + b"\x10" + content[place + 1 :]
+
+
+@pytest.mark.parametrize("damage", [lambda content: content[:-200], lambda content: b"", flip_a_weight, mark_as_folder])
 def test_damage_is_noticed(path, damage):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match="damaged"):

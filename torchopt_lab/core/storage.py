@@ -15,6 +15,7 @@ from torchopt_lab.core.layer import Layer
 
 FORMAT = "torchopt-lab"
 VERSION = 1
+_FOLDER = 0x10
 
 
 class StoredModel(Layer):
@@ -75,8 +76,9 @@ def read_archive(path: str | os.PathLike[str], unusable: str) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}. Check the path of the file.") from error
     with file:
         try:
-            # torch.load does not verify the archive's checksums.
-            intact = zipfile.ZipFile(file).testzip() is None
+            # torch.load does not verify the archive's checksums, and leaves a tensor unset if it is marked as a folder.
+            archive = zipfile.ZipFile(file)
+            intact = archive.testzip() is None and not any(part.external_attr & _FOLDER for part in archive.infolist())
             file.seek(0)
             content = torch.load(file, map_location="cpu", weights_only=True) if intact else None
         except Exception as error:  # A damaged archive can raise almost anything.
