@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from tests.contract.device_guard import device_guard
 from tests.semidefinite.problems import accuracy, apply, arrays, combine, in_blocks, inner, lowest, planted, symmetric
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
+from torchopt_lab.core import checks
 from torchopt_lab.files.sdpa import read_sdpa
 from torchopt_lab.modules import SDP
 from torchopt_lab.semidefinite import schur
@@ -300,3 +301,37 @@ def test_bad_input():
         SDP().solve(C, A, b, warm_start=(C, b[:1], C))
     with pytest.raises(InputError, match="blocks"):
         SDP(blocks=[2, 0])
+
+
+@pytest.mark.parametrize("sizes", [[4], [3, -2, 3, 2]])
+def test_jammed_items_of_a_batch_begin_again(sizes):
+    programs = [in_blocks(seed, sizes, 4) for seed in range(20)]
+    C, A = ([torch.stack(blocks) for blocks in zip(*(own[part] for own in programs), strict=True)] for part in (0, 1))
+    layer, b = SDP(blocks=sizes), torch.stack([own[2] for own in programs])
+    cold = layer.solve(C, A, b)
+    X, y, S = cold.solution
+    warm = layer.solve(C, A, b, warm_start=(S, y, X))
+    assert (warm.status == Status.OPTIMAL).all()
+    torch.testing.assert_close(warm.objective, cold.objective, rtol=1e-6, atol=1e-6)
+
+
+def test_beginning_again_loses_neither_the_best_point_nor_a_ray():
+    (C, A, b), _ = planted(2, order=6, count=6)
+    start = SDP().solve(C, A, b).solution
+    for max_iter in (7, 9, 11, 13, 200):
+        assert SDP(tol=1e-30, max_iter=max_iter).solve(C, A, b, warm_start=start).accuracy < 1e-12
+        assert SDP(max_iter=max_iter).solve(C, A, -b, warm_start=start).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(("items", "order", "count"), [(1, 10**7, 1), (1, 1000, 10**7), (10**10, 3, 2)])
+def test_a_program_too_large_is_refused_unread(items, order, count):
+    one = torch.ones(1)
+    with pytest.raises(InputError, match="GB"):
+        SDP()(one.expand(items, order, order), one.expand(count, order, order), one.expand(count))
+
+
+def test_a_shared_dense_A_counts_once_for_each_item(monkeypatch):
+    monkeypatch.setattr(checks, "machine_memory", lambda: 10**7)
+    (C, A, b), _ = planted(0, order=30, count=40)
+    with pytest.raises(InputError, match="for each item"):
+        SDP()(C.expand(10, -1, -1), A, b)

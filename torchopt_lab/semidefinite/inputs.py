@@ -18,6 +18,7 @@ from torchopt_lab.semidefinite.symmetry import mirror_means, symmetric_part, sym
 
 # Sparse constraints are made dense when this few numbers hold them, since dense products take fewer calls.
 _SMALL = 2**15
+_DENSE_COPIES = 4
 
 
 class Inputs(NamedTuple):
@@ -58,7 +59,7 @@ def read_inputs(C: Any, A: Any, b: Any, blocks: tuple[int, ...] | None) -> Input
     device = next((part.device for part in (*(C if listed else [C]), b) if isinstance(part, Tensor)), None)
     costs = {f"C{at}": _read(f"C{at}", part, device) for at, part in zip(labels, C if listed else [C], strict=True)}
     rows = {f"A{at}": _read(f"A{at}", part, device) for at, part in zip(labels, A if listed else [A], strict=True)}
-    b = checks.real_tensor("b", b, device=device)
+    b = _read_dense("b", b, device)
     checks.same_device(**costs, **rows, b=b)
     if b.ndim == 0 or b.shape[-1] == 0:
         raise InputError(f"b must list at least one right-hand side, but its shape is {tuple(b.shape)}.")
@@ -74,16 +75,17 @@ def read_inputs(C: Any, A: Any, b: Any, blocks: tuple[int, ...] | None) -> Input
     check_size("This problem", sizes, count, batch.numel())
     cone = Cone(sizes, b.device)
     dtype = reduce(torch.promote_types, (tensor.dtype for tensor, _ in own.values()))
-    flat_C = _dense(cone, {name: cost.to_dense() for name, cost in costs.items()}, batch, 1)
     unbatched = all(row.ndim == own[name][1] for name, row in rows.items())
     if unbatched and any(row.is_sparse for row in rows.values()) and count * cone.width > _SMALL:
         pattern, values = _sparse(cone, rows, count)
     else:
+        _check_dense("A dense A for each item", batch.numel() * count * cone.width)
         blocks_of_A = {
             name: row.to_dense().reshape(count, size, size) if row.is_sparse and size > 0 else row.to_dense()
             for size, (name, row) in zip(sizes, rows.items(), strict=True)
         }
         pattern, values = None, _dense(cone, blocks_of_A, torch.Size() if unbatched else batch, 2)
+    flat_C = _dense(cone, {name: cost.to_dense() for name, cost in costs.items()}, batch, 1)
     flat_b = flat_batch(b.double(), batch, 1)[:, None]
     return Inputs(cone, flat_C[:, None], values, flat_b, pattern, batch, dtype, listed)
 
@@ -126,13 +128,23 @@ def _read(name: str, value: Any, device: torch.device | None) -> Tensor:
         sparse = any(part.is_sparse for part in parts)
         value = torch.stack([part.to_sparse() if sparse else part for part in parts])
     if not is_sparse(value):
-        return checks.real_tensor(name, value, device=device)
+        return _read_dense(name, value, device)
     if not isinstance(value, Tensor):
         return checks.sparse_matrix(name, value).to(device or "cpu")
     if value.dense_dim():
         return checks.real_tensor(name, value.to_dense())
     entries = (value if value.is_sparse else value.to_sparse_coo()).coalesce()
     return entries.to(checks.real_tensor(f"{name}'s stored values", entries.values()).dtype)
+
+
+def _read_dense(name: str, value: Any, device: torch.device | None) -> Tensor:
+    tensor = checks.as_tensor(name, value, device)
+    _check_dense(f"{name}, of shape {tuple(tensor.shape)},", tensor.numel())
+    return checks.real_tensor(name, tensor)
+
+
+def _check_dense(what: str, numbers: int) -> None:
+    checks.check_memory(what, 8 * _DENSE_COPIES * numbers, "Pass a sparse A, or solve fewer or smaller problems.")
 
 
 def _sizes(costs: dict[str, Tensor], blocks: tuple[int, ...] | None) -> tuple[int, ...]:

@@ -38,6 +38,14 @@ class State(NamedTuple):
     active: Tensor
     warm: Tensor
     """Where the path began at the caller's point."""
+    abandoned: Point
+    abandoned_error: Tensor
+    """The best point of a warm path that jammed. The error is infinite where none did."""
+
+    def answer(self) -> Point:
+        """The second path may be cut short, or stall further from the optimum than the first."""
+        earlier = (self.abandoned_error < self.best_error) & ~self.certificate.rays.any(1)
+        return self.abandoned.where(earlier, self.best) if earlier.any() else self.best
 
 
 class PrimalDual:
@@ -49,24 +57,25 @@ class PrimalDual:
         order = max(10, *(group.order for group in problem.cone.groups))
         sizes = torch.stack([order * problem.primal_unit, torch.maximum(300 * problem.dual_unit, norm(problem.C))], 1)
         pair, y = sizes[..., None] * problem.identity, torch.zeros_like(problem.b)
+        warm_items = torch.zeros_like(self._active)
         if self._start is not None:
             # A solution lies on the boundary, from where no step is possible.
             warm = torch.cat([self._start.X, self._start.S], 1) + _WARM_MARGIN * pair
             usable = ~problem.cone.whiteners(warm)[1].any(1).view(-1, 1, 1)
             pair, y = warm.where(usable, pair), self._start.y.where(usable, y)
+            warm_items = self._active & usable.flatten()
         point = Point(pair[:, :1], y, pair[:, 1:])
         certificate, whiteners = problem.certify(point), problem.cone.whiteners(pair)[0]
         unset = torch.full_like(certificate.errors, torch.inf)
-        idle = torch.zeros_like(self._active, dtype=torch.long)
-        warm_items = self._active & (self._start is not None)
-        return State(pair, y, whiteners, certificate, point, unset[:, 0], unset, idle, self._active, warm_items)
+        idle, error = torch.zeros_like(self._active, dtype=torch.long), unset[:, 0]
+        return State(pair, y, whiteners, certificate, point, error, unset, idle, self._active, warm_items, point, error)
 
     def step(self, state: State, budget: Budget) -> State:
         state = self._step_active(state)
         if self._start is None:
             return state
         # A start near the wrong part of the boundary jams. Those items begin again, once, as if none had been given.
-        jammed = state.warm & ~state.active & (state.best_error > self._tol)
+        jammed = state.warm & ~state.active & (state.best_error > self._tol) & ~_has_sure_ray(state.certificate)
         if not jammed.any():
             return state
 
@@ -74,7 +83,9 @@ class PrimalDual:
             items = jammed.repeat_interleave(len(own) // len(jammed))
             return cold.where(items.view(-1, *[1] * (own.ndim - 1)), own)
 
-        restarted: State = _each_tensor(chosen, PrimalDual(self._problem, None, jammed, self._tol, None).start(), state)
+        cold = PrimalDual(self._problem, None, jammed, self._tol, None).start()
+        cold = cold._replace(abandoned=state.best, abandoned_error=state.best_error)
+        restarted: State = _each_tensor(chosen, cold, state)
         return restarted
 
     def _step_active(self, state: State) -> State:
@@ -184,7 +195,7 @@ class PrimalDual:
         better = (error < state.best_error) | has_ray
         errors = certificate.errors.clamp(min=0.1 * min(self._tol, 1e-8))
         fell = errors < 0.9 * state.records
-        late, sure = state.best_error < _LATE, certificate.errors[:, 3:].amin(1) < _SURE_RAY
+        late, sure = state.best_error < _LATE, _has_sure_ray(certificate)
         idle = (state.idle + 1) * ~(error < 0.8 * state.best_error).where(late, fell.any(1))
         return State(
             pair,
@@ -200,7 +211,13 @@ class PrimalDual:
             & ~sure
             & (idle < torch.where(late | has_ray, _LATE_PATIENCE, _PATIENCE)),
             state.warm,
+            state.abandoned,
+            state.abandoned_error,
         )
+
+
+def _has_sure_ray(certificate: Certificate) -> Tensor:
+    return certificate.errors[:, 3:].amin(1) < _SURE_RAY
 
 
 def _each_tensor(change: Callable[..., Tensor], *states: Any) -> Any:

@@ -25,7 +25,10 @@ MAX_ITER = {"primal-dual": 200, "barrier": 2000}
 
 
 class SDPSolution(NamedTuple):
-    """X and S are each one matrix, or a list of blocks if C was."""
+    """The primal `X` (..., n, n), the multipliers `y` (..., m) and the dual slack `S` = sum_k y_k A_k - C.
+
+    X and S are each a list of blocks if C was.
+    """
 
     X: Tensor | list[Tensor]
     y: Tensor
@@ -72,7 +75,7 @@ def solve(inputs: Inputs, method: str, budget: Budget, start: Point | None) -> S
             # Small problems spend their time on calls, which cost less without autograd's bookkeeping.
             with torch.inference_mode():
                 last = run(PrimalDual(problem, kept, consistent, budget.tol, start), budget)
-                best = polished(problem, kept, last.state.best, budget.tol)
+                best = polished(problem, kept, last.state.answer(), budget.tol)
             outcome = _Outcome(best, ~last.state.active, last.history)
         point = outcome.point
         if ray is not None:
