@@ -11,7 +11,8 @@ from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
 from torchopt_lab.ellipsoid.design import DesignResult, Runs, design
 from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER, Method
-from torchopt_lab.leverage.layer import read_matrix, read_start, unflatten
+from torchopt_lab.leverage.inputs import read_matrix, read_start
+from torchopt_lab.leverage.results import unflatten
 
 _SEARCH_SECONDS = 60.0
 
@@ -63,16 +64,19 @@ class DOptimalDesign(Layer):
 
     def forward(self, X: Any) -> Tensor:
         """Weights (..., n) in X's dtype, or counts."""
-        X = read_matrix("X", X)
+        X = self._read(X)
         solution = accept(self._solve(X, None), "DOptimalDesign")
         return solution.to(X.dtype) if self._runs is None else solution
 
     def solve(self, X: Any, *, warm_start: Any = None) -> DesignResult:
         """The design with its efficiency. `warm_start` takes earlier weights or counts."""
-        return self._solve(read_matrix("X", X), warm_start)
+        return self._solve(self._read(X), warm_start)
 
     def extra_repr(self) -> str:
         return f"runs={self._runs and self._runs.total}, method={self._method.name!r}"
+
+    def _read(self, X: Any) -> Tensor:
+        return read_matrix("X", X, self._method.footprint(whole=self._runs is not None))
 
     def _solve(self, X: Tensor, warm_start: Any) -> DesignResult:
         budget, shape = Budget(self._limits), X.shape[:-2]

@@ -13,7 +13,8 @@ from torchopt_lab.ellipsoid.covering import EllipsoidResult, cover
 from torchopt_lab.ellipsoid.geometry import Ellipsoid
 from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER, Method
 from torchopt_lab.ellipsoid.sampling import Sampling
-from torchopt_lab.leverage.layer import read_matrix, read_start, unflatten
+from torchopt_lab.leverage.inputs import read_matrix, read_start
+from torchopt_lab.leverage.results import unflatten
 
 
 class CoveringEllipsoid(Layer):
@@ -61,12 +62,12 @@ class CoveringEllipsoid(Layer):
 
     def forward(self, X: Any) -> Ellipsoid:
         """`center` (..., d) and `shape` (..., d, d), in X's dtype."""
-        X = read_matrix("X", X)
+        X = read_matrix("X", X, self._method.footprint())
         return Ellipsoid(*(part.to(X.dtype) for part in accept(self._solve(X, None), "CoveringEllipsoid")))
 
     def solve(self, X: Any, *, warm_start: Ellipsoid | None = None) -> EllipsoidResult:
         """The ellipsoid, in at least float32, with its bound, gap and dual weights."""
-        return self._solve(read_matrix("X", X), warm_start)
+        return self._solve(read_matrix("X", X, self._method.footprint()), warm_start)
 
     def extra_repr(self) -> str:
         return f"centered={self.centered}, method={self._method.name!r}"

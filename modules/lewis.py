@@ -12,10 +12,13 @@ from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
-from torchopt_lab.leverage.layer import flat_matrices, read_matrix, read_start, read_vector, unflatten
+from torchopt_lab.leverage.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
+from torchopt_lab.leverage.results import unflatten
 from torchopt_lab.lewis.regression import LpResult, Regression
 from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
 from torchopt_lab.lewis.weights import LewisResult, check_method, lewis_weights
+
+_WEIGHTS, _REGRESSION = Footprint(3, 12), Footprint(4, 28)
 
 
 class LewisWeights(Layer):
@@ -53,16 +56,17 @@ class LewisWeights(Layer):
 
     def forward(self, A: Any) -> Tensor:
         """The weights (..., m), in A's dtype."""
-        A = read_matrix("A", A)
+        A = read_matrix("A", A, _WEIGHTS)
         return accept(self._solve(A, self._limits, None), "LewisWeights").to(A.dtype)
 
     def solve(self, A: Any, *, warm_start: Any = None) -> LewisResult:
         """The weights, in at least float32, with their residual and a bound on their error."""
-        return self._solve(read_matrix("A", A), self._limits, warm_start)
+        return self._solve(read_matrix("A", A, _WEIGHTS), self._limits, warm_start)
 
     def sample(self, A: Any, size: int, *, seed: int = 0) -> RowSample:
         """About `size` rows, scaled so that |sample.apply(A) x|_p estimates |A x|_p for every x."""
-        A, size, seed = read_matrix("A", A), checks.whole_number("size", size, 1), checks.whole_number("seed", seed, 0)
+        A = read_matrix("A", A, _WEIGHTS)
+        size, seed = checks.whole_number("size", size, 1), checks.whole_number("seed", seed, 0)
         rough = replace(self._limits, tol=max(self._limits.tol, sampling_tol(self.p)))
         weights = accept(self._solve(A.detach(), rough, None), "LewisWeights")
         index, scale = sample_rows(weights.reshape(-1, A.shape[-2]), self.p, size, seed)
@@ -118,20 +122,23 @@ class LpRegression(Layer):
 
     def forward(self, X: Any, y: Any) -> LinearModel:
         """`weight` (..., n) and `bias` (...), in X's dtype."""
-        X = read_matrix("X", X)
+        X = read_matrix("X", X, _REGRESSION)
         return LinearModel(*(part.to(X.dtype) for part in accept(self._solve(X, y, None), "LpRegression")))
 
     def solve(self, X: Any, y: Any, *, warm_start: LinearModel | None = None) -> LpResult:
         """The solution, in at least float32, with its objective, dual bound and gap on all the rows in float64."""
-        return self._solve(read_matrix("X", X), y, warm_start)
+        return self._solve(read_matrix("X", X, _REGRESSION), y, warm_start)
 
     def extra_repr(self) -> str:
         return f"p={self._regression.p:g}, fit_intercept={self._regression.fit_intercept}"
 
     def _solve(self, X: Tensor, y: Any, warm_start: LinearModel | None) -> LpResult:
         budget, count, start = Budget(self._limits), X.shape[-2], None
-        y = read_vector("y", y, count, "row of X", X.device)
+        y = as_vector("y", y, count, "row of X", X.device)
         shape = batch_shape(X=(X, 2), y=(y, 1))
+        # A shared X is factored once, but each item still weights its own copy.
+        _REGRESSION._replace(per_cell=1).check("X and y", (*shape, *X.shape[-2:]))
+        y = checks.real_tensor("y", y)
         if warm_start is not None:
             if not isinstance(warm_start, LinearModel):
                 raise InputError(f"warm_start must be an earlier LinearModel, not a {type(warm_start).__name__}.")

@@ -11,7 +11,8 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import accept
-from torchopt_lab.leverage.layer import flat_matrices, read_matrix, read_start, read_vector, unflatten
+from torchopt_lab.leverage.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
+from torchopt_lab.leverage.results import unflatten
 from torchopt_lab.modules.base import hold
 from torchopt_lab.nnls.solve import Method, NNLSResult, solve
 
@@ -85,5 +86,8 @@ def _read(A: Any, b: Any) -> tuple[Tensor, Tensor]:
         if 0 in A.shape:
             raise InputError(f"A is empty: its shape is {tuple(A.shape)}.")
     else:
-        A = read_matrix("A", A)
-    return A, read_vector("b", b, A.shape[-2], "row of A", A.device)
+        A = read_matrix("A", A, Footprint(2, 2, 2))
+    b = as_vector("b", b, A.shape[-2], "row of A", A.device)
+    numbers = batch_shape(A=(A, 2), b=(b, 1)).numel() * ((10 if A.is_sparse else 4) * A.shape[-2] + 10 * A.shape[-1])
+    checks.check_memory("NNLS on this A and b", 8 * numbers, "Solve fewer items at once.")
+    return A, checks.real_tensor("b", b)

@@ -92,3 +92,9 @@ def test_any_table_is_read_in_full_or_refused(tmp_path, rows):
             assert "any.csv" in str(error)
         else:
             assert matrix.shape == (len(table), len(names)) and np.isfinite(matrix).all()
+
+
+def test_design_names_the_flag_that_asks_too_much(command):
+    Path("runs.csv").write_text("heat,wood\n1,oak\n2,oak\n1,pine\n2,pine\n")
+    assert "--runs 2 cannot estimate the 3 terms" in command.refusal("design", "runs.csv", "--runs", 2)
+    assert "leave out --no-replicates" in command.refusal("design", "runs.csv", "--runs", 5, "--no-replicates")

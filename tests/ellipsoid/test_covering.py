@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from tests.ellipsoid.problems import normal, uniform
 from torchopt_lab import InputError, LimitWarning, Status
+from torchopt_lab.core import checks
 from torchopt_lab.ellipsoid import working_set
 from torchopt_lab.modules import CoveringEllipsoid
 
@@ -191,3 +192,15 @@ def test_bad_options_are_refused(options):
 def test_the_objective_is_that_of_the_rounded_shape():
     result = CoveringEllipsoid().solve(torch.linspace(0, 1, 50)[:, None] ** torch.arange(1, 5))
     assert result.objective.item() == pytest.approx(-result.solution.shape.double().logdet().item(), abs=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(10**12, 3), (10**6 + 1, 10**6), (10**10, 50, 3)])
+def test_points_too_many_are_refused_unread(shape):
+    with pytest.raises(InputError, match="GB"):
+        CoveringEllipsoid()(torch.ones(1).expand(shape))
+
+
+def test_working_sets_too_large_are_refused(monkeypatch):
+    monkeypatch.setattr(checks, "machine_memory", lambda: 10**6)
+    with pytest.raises(InputError, match="working rows"):
+        CoveringEllipsoid()(torch.randn(10, 200, 3, generator=torch.Generator().manual_seed(0)))

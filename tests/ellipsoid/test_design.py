@@ -84,3 +84,16 @@ def test_impossible_run_counts_are_refused():
         DOptimalDesign(5)(quadratic_grid(2))
     with pytest.raises(InputError, match="only 9 candidates"):
         DOptimalDesign(10, replicates=False)(quadratic_grid(2))
+
+
+def test_rounding_in_nearly_dependent_terms_counts_in_the_gap():
+    X = torch.randn(2, 20, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    X[1, :, 2] = X[1, :, 0] + 1e-11 * X[1, :, 2]
+    result = DOptimalDesign().solve(X)
+    assert result.status.tolist() == [Status.OPTIMAL, Status.CONVERGED] and 1e-6 < result.gap[1] < 1e-2
+
+
+@pytest.mark.parametrize("runs", [None, 10])
+def test_candidates_too_many_are_refused_unread(runs):
+    with pytest.raises(InputError, match="GB"):
+        DOptimalDesign(runs)(torch.ones(1).expand(10**12, 3))

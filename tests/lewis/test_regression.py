@@ -132,3 +132,16 @@ def test_float32_rounding_does_not_pass_for_a_proof(p):
     for design, y in (offset, (time[:, None] ** torch.arange(1, 14), (25 * time).sin())):
         result, best = LpRegression(p).solve(design, y), LpRegression(p).solve(design.double(), y.double())
         assert result.status == Status.CONVERGED and result.bound <= best.objective * (1 + 1e-6)
+
+
+def test_rounding_in_nearly_dependent_columns_counts_in_the_gap():
+    X = torch.randn(2, 30, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    X[1, :, 2] = X[1, :, 0] + 1e-10 * X[1, :, 2]
+    result = LpRegression(1).solve(X[..., :3], X[..., 3])
+    assert result.status.tolist() == [Status.OPTIMAL, Status.CONVERGED] and 1e-5 < result.gap[1] < 1e-3
+
+
+@pytest.mark.parametrize(("rows", "items"), [(10**12, 1), (1000, 10**10)])
+def test_a_problem_too_large_is_refused_unread(rows, items):
+    with pytest.raises(InputError, match="GB"):
+        LpRegression(1)(torch.ones(1).expand(rows, 5), torch.ones(1).expand(items, rows))

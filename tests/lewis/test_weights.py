@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.ellipsoid.problems import normal, uniform
 from torchopt_lab import InputError, Status
-from torchopt_lab.lewis.momentum import Momentum
+from torchopt_lab.lewis import momentum
 from torchopt_lab.lewis.sampling import probabilities
 from torchopt_lab.modules import LewisWeights
 
@@ -86,7 +86,8 @@ def test_the_one_step_method_descends_but_slowly():
 
 @pytest.mark.parametrize("p", [1, 5])
 def test_the_fallback_converges(monkeypatch, p):
-    monkeypatch.setattr(Momentum, "_patience", 0)
+    monkeypatch.setattr(momentum, "_HEAD_START", 0.0)
+    monkeypatch.setattr(momentum.Momentum, "_patience", 0)
     A = normal(0, 20, 3)
     assert_defining_equation(A, LewisWeights(p)(A), p)
 
@@ -131,3 +132,33 @@ def test_the_error_bound_holds_where_the_row_scaling_underflows():
     A = torch.eye(2, dtype=torch.float64)[[0] * 100 + [1]]
     result = LewisWeights(0.005, max_iter=30).solve(A)
     assert (result.solution * (A @ A.sum(0))).log().abs().max() <= result.error_bound
+
+
+@pytest.mark.parametrize("p", [0.5, 3, 30])
+def test_secant_steps_in_a_batch_of_unlike_items(p):
+    A = normal(0, 4, 40, 3)
+    A[1], A[2, :20], A[3, :30] = A[1] ** 5, 0, A[3, 0]
+    together = LewisWeights(p).solve(A)
+    assert (together.status == Status.OPTIMAL).all()
+    for matrix, weights in zip(A, together.solution, strict=True):
+        torch.testing.assert_close(weights, LewisWeights(p)(matrix), rtol=0, atol=1e-6)
+
+
+def test_a_distant_warm_start_is_dropped():
+    A, layer = normal(0, 2, 60, 4) ** 3, LewisWeights(300, max_iter=400)
+    cold = layer.solve(A)
+    warm = layer.solve(A, warm_start=cold.solution.flip(0))
+    assert (warm.status == Status.OPTIMAL).all() and warm.iterations == cold.iterations
+    assert LewisWeights(3).solve(A, warm_start=LewisWeights(3)(A)).iterations == 1
+
+
+def test_rounding_in_nearly_dependent_columns_counts_in_the_gap():
+    A = normal(0, 2, 20, 3)
+    A[1, :, 2] = A[1, :, 0] + 1e-10 * A[1, :, 2]
+    result = LewisWeights(1).solve(A)
+    assert result.status.tolist() == [Status.OPTIMAL, Status.CONVERGED] and 1e-7 < result.gap[1] < 1e-3
+
+
+def test_a_matrix_too_large_is_refused_unread():
+    with pytest.raises(InputError, match="GB"):
+        LewisWeights(1)(torch.ones(1, 1).expand(10**11, 100))

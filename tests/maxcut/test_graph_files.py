@@ -62,6 +62,9 @@ def test_damage_is_read_or_refused(tmp_path, content, start, length, patch):
         ("Source,Target\nann,bob\nbob,ann\ncy,cy\n", 1, "weights were added"),
         ("# A graph\n# FromNodeId\tToNodeId\n0\t1\n1\t2\n2\t0\n", 3, ""),
         ("5 0\n", 0, ""),
+        ("c A path\np edge 4 2\nn 1 5\ne 1 2\ne 2 3\n", 2, ""),
+        ("from,to\nAnn,Bob\nBob,Cy\nann,Cy\n", 3, "such as 'ann' and 'Ann'"),
+        (",a,b\n0,x,y\n1,y,z\n2,y,x\n", 2, "weights were added"),
     ],
 )
 def test_lists_as_people_write_them(command, content, edges, note):
@@ -82,6 +85,8 @@ def test_lists_as_people_write_them(command, content, edges, note):
         (MARKET.replace("real", "complex"), "line 1"),
         (NAMED + "Ada,,1\n", "line 6, column to: a vertex is missing"),
         (NAMED + "Ada,7,\n", "line 6, column weight: the weight is missing"),
+        ("p edge 3 2\ne 1 2\nx 2 3\n", "line 3: 'x 2 3' is not an edge"),
+        ("p cnf 3 1\n1 -2 0\n", "not a DIMACS graph"),
         ("a,b,x,y\nu,v,1,2\n", "--weight"),
         ("3 3\n1 2\n2 3\n1 3\n", "--format gset"),
     ],

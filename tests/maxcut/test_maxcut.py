@@ -202,3 +202,8 @@ def test_the_example_learns():
     with torch.random.fork_rng():
         before, after = learn_graph_weights.main(steps=30, batch=8)
     assert before < 0.75 < 0.9 < after
+
+
+def test_a_dense_matrix_too_large_is_refused_unread():
+    with pytest.raises(InputError, match=r"GB.*sparse"):
+        MaxCutSDP()(torch.ones(1).expand(10**7, 10**7))

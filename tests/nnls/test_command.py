@@ -20,7 +20,7 @@ def test_rows_are_matched_by_name(command, files):
 
 def test_ignore_applies_to_whichever_file_has_the_column(command, files):
     found = command.json(*files, "--ignore", "silt", "south", "--ridge", 1)
-    assert (found["columns"], found["targets"]) == (["sand", "clay"], ["north"])
+    assert (found["components"], found["targets"]) == (["sand", "clay"], ["north"])
     assert found["coefficients"] == [pytest.approx([1, 1.5])]
 
 

@@ -197,3 +197,9 @@ def test_columns_that_nearly_cancel_do_not_fool_the_bound(apart, max_iter):
     assert (result.bound <= best * (1 + 10 * apart + 1e-15 / apart)).all()
     if max_iter is None:
         assert_close(result.objective, best, rtol=10 * apart + 1e-14 / apart, atol=0)
+
+
+@pytest.mark.parametrize(("A", "b"), [((10**7, 10**6), (10**7,)), ((100, 5), (10**11, 100))])
+def test_a_problem_too_large_is_refused_unread(A, b):
+    with pytest.raises(InputError, match="GB"):
+        NNLS()(torch.ones(1).expand(A), torch.ones(1).expand(b))

@@ -15,7 +15,7 @@ from torchopt_lab.ellipsoid.geometry import Ellipsoid
 from torchopt_lab.ellipsoid.methods import Method
 from torchopt_lab.ellipsoid.problem import Problem
 from torchopt_lab.leverage.gram import information, take_rows
-from torchopt_lab.leverage.layer import graded
+from torchopt_lab.leverage.results import graded
 
 _SINGLE_TOL = 1e-4
 

@@ -15,7 +15,7 @@ from torchopt_lab.ellipsoid.exchange import Exchange
 from torchopt_lab.ellipsoid.methods import Method
 from torchopt_lab.ellipsoid.problem import Problem
 from torchopt_lab.leverage.gram import information, inverse_root, members
-from torchopt_lab.leverage.layer import graded
+from torchopt_lab.leverage.results import graded
 
 _MAX_RUNS = 10**9
 
@@ -83,6 +83,7 @@ def design(X: Tensor, runs: Runs | None, method: Method, budget: Budget, priorit
         index, _ = members(counts > 0)
         solution, points, shares = counts.long(), rows.take(index), counts.gather(1, index) / runs.total
     objective = torch.linalg.slogdet(information(points, shares)).logabsdet + rows.log_det
+    bound = bound + size * rows.rounding
     gap = ((bound - objective.detach()) / size).expm1().clamp(min=0)
     return DesignResult(
         solution=solution,

@@ -14,6 +14,7 @@ from torchopt_lab.ellipsoid.problem import Problem, Weighting, weigh
 from torchopt_lab.ellipsoid.sampling import Sampling
 from torchopt_lab.ellipsoid.wolfe_atwood import WolfeAtwood
 from torchopt_lab.ellipsoid.working_set import WorkingSet
+from torchopt_lab.leverage.inputs import Footprint
 from torchopt_lab.leverage.rows import Rows, whiten, whiten_roughly
 
 DEFAULT_MAX_ITER = {"working-set": 100, "wolfe-atwood": 10_000, "sampled": 10_000}
@@ -39,6 +40,10 @@ class Method:
         checks.whole_number("seed", self.seed, 0)
         if self.name != "sampled" and self.sampling != Sampling():
             raise InputError(f"threshold, fraction and scores belong to method='sampled', not {self.name!r}.")
+
+    def footprint(self, *, whole: bool = False) -> Footprint:
+        """`whole` is for a caller that whitens all the rows at once, as Wolfe-Atwood does."""
+        return Footprint(3, 12) if whole or self.name == "wolfe-atwood" else Footprint(0, 10)
 
     def rows(self, X: Tensor, *, lifted: bool = False) -> Rows:
         """Only the default can do with rough leverage scores."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import checks
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.leverage.gram import cholesky_solver, members, shifted_cholesky, standardised, take_rows
 from torchopt_lab.leverage.interior import step_length
@@ -18,6 +19,7 @@ def interior_point(points: Tensor, weights: Tensor, distance: float, target: flo
     It starts from `weights`, moved towards equal ones by `distance`, which is about how wrong they are.
     """
     _, count, size = points.shape
+    _check_hessians(points)
     # Masses add up to d at the optimum, where no variance exceeds 1. Each is paired with its slack, 1 - variance.
     pairs = (weights * (size * (1 - distance)) + distance * size / count).repeat(1, 2)
     mass, slack = pairs[:, :count], pairs[:, count:]
@@ -50,6 +52,12 @@ def interior_point(points: Tensor, weights: Tensor, distance: float, target: flo
     return mass / mass.sum(1, keepdim=True)
 
 
+def _check_hessians(points: Tensor) -> None:
+    batch, count, _ = points.shape
+    what = f"Solving {batch:,} problem(s) on {count:,} working rows"
+    checks.check_memory(what, 8 * 4 * batch * count**2, "Solve fewer items at once, or use fewer columns.")
+
+
 def variances(points: Tensor, weights: Tensor) -> Tensor:
     return standardised(points, weights).square().sum(-1)
 
@@ -61,6 +69,7 @@ def in_support(weights: Tensor, scores: Tensor, size: int) -> Tensor:
 
 def curvature(unit: Tensor, real: Tensor, ridge: float = 0.0) -> Tensor:
     """The Hessian of -log det M in the weights of standardised points, with the identity for those not `real`."""
+    _check_hessians(unit)
     unit = unit * real.unsqueeze(-1)
     hessian = torch.bmm(unit, unit.mT).square_()
     hessian.diagonal(dim1=1, dim2=2).mul_(1 + ridge).add_(~real)

@@ -62,6 +62,8 @@ class Problem:
         """Stretched by the farthest row's reach, the weights' ellipsoid covers all rows: that bounds both problems."""
         size, reach = self.dimension, self.reach(weighting.scores.amax(1)).clamp(min=1)
         lower, upper = weighting.log_det, weighting.log_det + size * reach.log()
+        # No further step could be told from rounding.
+        error = (reach - 1).masked_fill_(reach - 1 <= self.rows.rounding, 0.0)
         if self.covering:
-            return Measure(upper + size * math.log(size), reach - 1, lower + size * math.log(size))
-        return Measure(lower, reach - 1, upper)
+            return Measure(upper + size * math.log(size), error, lower + size * math.log(size))
+        return Measure(lower, error, upper)

@@ -8,6 +8,8 @@ from torch import Tensor
 _SHIFT = 2e-15
 _STEADY_CONDITION = 1e3
 TINY = 1e-300
+ROUNDING = 8 * torch.finfo(torch.float64).eps
+"""Times a condition number, the relative error that a change to orthonormal coordinates is taken to make."""
 
 
 def shifted_cholesky(gram: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.leverage.gram import inverse_root, log_determinant, take_rows
+from torchopt_lab.leverage.gram import ROUNDING, inverse_root, log_determinant, take_rows
 
 _BLOCK_CELLS = 2**17
 _SAMPLE_ROWS = 512
@@ -37,6 +37,8 @@ class Rows:
     data: Tensor
     transform: Tensor
     origin: Tensor | None = None
+    rounding: Tensor | float = 0.0
+    """(B): about the largest relative error in a squared length. It grows as the data's columns near dependence."""
 
     @property
     def count(self) -> int:
@@ -123,15 +125,15 @@ def whiten(name: str, data: Tensor, *, lifted: bool = False, dtype: torch.dtype 
         root, steady = inverse_root(gram)
         rows = rows.times(root)
         # How far rounding each column of the data moves each whitened one.
-        sensitivity = rows.transform[:, int(lifted) :] * norms.unsqueeze(-1)
-        flat = ~(torch.linalg.matrix_norm(sensitivity) * resolution(dtype or data.dtype) < 1) | (energy == 0).any(1)
+        sensitivity = torch.linalg.matrix_norm(rows.transform[:, int(lifted) :] * norms.unsqueeze(-1))
+        flat = ~(sensitivity * resolution(dtype or data.dtype) < 1) | (energy == 0).any(1)
         if flat.any() or steady.all():
             break
         gram = rows.gram()
     if (refused := flat if flat.any() else ~steady).any():
         item = int(refused.nonzero()[0])
         raise _dependence(name if batch == 1 else f"{name} (batch item {item})", data[item], lifted)
-    return rows
+    return replace(rows, rounding=ROUNDING * sensitivity)
 
 
 def whiten_roughly(name: str, data: Tensor, *, lifted: bool = False) -> Rows:
@@ -140,7 +142,7 @@ def whiten_roughly(name: str, data: Tensor, *, lifted: bool = False) -> Rows:
     if stride > 2:
         with suppress(InputError):
             sample = whiten(name, data[:, ::stride], lifted=lifted)
-            rows = Rows(data, sample.transform / stride**0.5, sample.origin)
+            rows = replace(sample, data=data, transform=sample.transform / stride**0.5)
             if (rows.leverage.sum(1) < 1.2 * rows.width).all():
                 return rows
     return whiten(name, data, lifted=lifted)

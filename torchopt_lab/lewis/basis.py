@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.leverage.gram import TINY, lengths, shifted_cholesky
+from torchopt_lab.leverage.gram import ROUNDING, TINY, lengths, shifted_cholesky
 
 _EXACT_FIT = 16 * torch.finfo(torch.float64).eps
 
@@ -32,6 +32,8 @@ class Basis:
     """(B, k, m): orthonormal, but zero where the design lacks a dimension."""
     transform: Tensor
     missing: Tensor
+    rounding: Tensor
+    """(B): the relative error in a bound, since the columns span the design's only up to rounding."""
     least_squares: Tensor
     target: Tensor
     """What least squares leaves, with a mean size of 1."""
@@ -49,11 +51,13 @@ class Basis:
         present = values > resolution * values[:, :1]
         columns = (left * present.unsqueeze(1)).mT @ tall.mT
         transform = right.mT * torch.where(present, 1 / values, 0.0).unsqueeze(1) / size.mT
-        columns, transform, missing = (part.expand(len(y), *part.shape[1:]) for part in (columns, transform, ~present))
-        return cls(p, columns, transform, missing, *_split(columns, y))
+        rounding = ROUNDING * torch.where(present, values[:, :1] / values, 0.0).amax(1)
+        parts = (part.expand(len(y), *part.shape[1:]) for part in (columns, transform, ~present, rounding))
+        columns, transform, missing, rounding = parts
+        return cls(p, columns, transform, missing, rounding, *_split(columns, y))
 
     def aimed_at(self, y: Tensor) -> "Basis":
-        return Basis(self.p, self.columns, self.transform, self.missing, *_split(self.columns, y))
+        return Basis(self.p, self.columns, self.transform, self.missing, self.rounding, *_split(self.columns, y))
 
     def expand(self, z: Tensor) -> Tensor:
         return _times(self.columns.mT, z)

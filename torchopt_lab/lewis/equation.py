@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Measure
-from torchopt_lab.leverage.gram import TINY, inverse_root, log_determinant
+from torchopt_lab.leverage.gram import ROUNDING, TINY, inverse_root, log_determinant
 from torchopt_lab.leverage.rows import whiten
 
 _LEAST_LOG_MASS = -600.0
@@ -38,11 +38,17 @@ class Point(NamedTuple):
     def error(self) -> Tensor:
         return self.residual.abs().amax(1)
 
-    @property
-    def distorted(self) -> Tensor:
-        """Where masses too small for float64 were raised, in rows that matter. The residual then proves nothing."""
-        raised = self.mass * (self.mass < 2 * math.exp(_LEAST_LOG_MASS))
-        return (raised * self.frame.columns.square().sum(1)).sum(1) > 1e-14
+    def doubt(self) -> Tensor:
+        """About how much rounding can hide in the residual.
+
+        It is infinite where masses too small for float64 were raised, in rows that matter.
+        """
+        squares = self.frame.columns.square().sum(1)
+        leverage = self.mass * squares
+        raised = (leverage * (self.mass < 2 * math.exp(_LEAST_LOG_MASS))).sum(1) > 1e-14
+        # A row that comes out short was made by cancellation. That is harmless if it alone spans its direction.
+        cancellation = ((1 - 1e-12 - leverage) * squares.rsqrt()).nan_to_num_(0.0, 0.0, 0.0).amax(1).clamp_(min=0)
+        return (ROUNDING * cancellation * torch.linalg.matrix_norm(self.frame.transform)).masked_fill_(raised, math.inf)
 
     def measure(self) -> Measure:
         return Measure(self.log_det, self.error)

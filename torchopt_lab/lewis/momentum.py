@@ -47,10 +47,19 @@ class Momentum:
         return max(300, round(20 * math.sqrt(self.equation.p)))
 
     def start(self) -> Ball:
-        first = self.equation.uniform() if self.first is None else self.first
-        point = self.equation.at(self.equation.normalised(first))
+        point = self._first_point()
         secant = Secant(torch.full_like(point.error[:, None], min(self.equation.p / 2, 1.0)), _HEAD_START * point.error)
         return Ball(point, point.log_weights, point.log_weights, point.error, self._patience, secant)
+
+    def _first_point(self) -> Point:
+        equation = self.equation
+        equal = equation.normalised(equation.uniform())
+        if self.first is None:
+            return equation.at(equal)
+        warm = equation.at(equation.normalised(self.first))
+        # Weights that are out by more than a small factor save little, and at a large p the ball may never return.
+        near = warm.error < min(1, 2 / equation.p)
+        return warm if near.all() else equation.at(warm.log_weights.where(near.unsqueeze(1), equal))
 
     def step(self, state: Ball, budget: Budget) -> Ball:
         if state.secant is not None:

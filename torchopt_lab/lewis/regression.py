@@ -12,7 +12,7 @@ from torchopt_lab.core.loop import Budget, Limits, Run, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Result
 from torchopt_lab.leverage.gram import TINY, cholesky_solver, lengths
-from torchopt_lab.leverage.layer import graded
+from torchopt_lab.leverage.results import graded
 from torchopt_lab.leverage.rows import resolution
 from torchopt_lab.lewis.basis import Basis, Fit
 from torchopt_lab.lewis.least_absolute import LeastAbsolute, vertex_curvature
@@ -118,7 +118,7 @@ class Regression:
                 if sample is not None:
                     spread = torch.zeros_like(errors).scatter_add_(1, sample.rows, spread * sample.scale)
                 bound = torch.maximum(whole.bound(unit.sign() * unit.abs().pow(self.p - 1)), whole.bound(spread))
-            bound = torch.minimum(bound * whole.scale[:, 0], objective)
+            bound = torch.minimum(bound * whole.scale[:, 0], objective) * (1 - whole.rounding)
             rounding = lengths((X.abs() @ weight.abs())[..., 0] + bias.abs() + y.abs(), 1, self.p)[:, 0]
             # Huge terms that cancel would otherwise excuse any fit.
             rounding = torch.minimum(rounding, _MOST_CANCELLATION * lengths(y, 1, self.p)[:, 0])

@@ -13,8 +13,9 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linalg import conjugate_gradient
 from torchopt_lab.core.loop import Budget, run
 from torchopt_lab.core.precision import solving, working_dtype
-from torchopt_lab.core.result import Result, Status, status_where
+from torchopt_lab.core.result import Result
 from torchopt_lab.leverage.gram import TINY
+from torchopt_lab.leverage.results import graded
 from torchopt_lab.lewis.cohen_peng import CohenPeng
 from torchopt_lab.lewis.descent import Descent
 from torchopt_lab.lewis.equation import Equation, Point
@@ -25,7 +26,10 @@ _METHODS = ("momentum", "cohen-peng", "parallel", "sequential", "one-step")
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class LewisResult(Result[Tensor]):
-    """`objective` is log det(A' W^(1-2/p) A), and `gap` the largest relative residual of the defining equation."""
+    """`objective` is log det(A' W^(1-2/p) A).
+
+    `gap` is the largest relative residual of the defining equation, plus what rounding may hide in it.
+    """
 
     error_bound: Tensor
     """A bound on max |log(w / true w)|."""
@@ -53,12 +57,12 @@ def lewis_weights(A: Tensor, p: float, method: str, budget: Budget, warm_start: 
         outcome = run(solver, budget)
         point = solver.answer(outcome.state)
     weights, objective = _Weights.apply(A, equation, point)
-    gap = point.error.masked_fill(point.distorted, math.inf)
+    gap = point.error + point.doubt()
     return LewisResult(
         solution=weights.to(working_dtype(A)),
         objective=objective,
         gap=gap,
-        status=status_where(gap <= budget.tol, Status.OPTIMAL, gap),
+        status=graded(gap, budget.tol, (point.error <= budget.tol) & gap.isfinite()),
         iterations=len(outcome.history),
         seconds=budget.seconds,
         history=outcome.history,

@@ -26,11 +26,13 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(C: Any) -> Inputs:
-    C = checks.sparse_matrix("C", C) if is_sparse(C) else checks.real_tensor("C", C)
+    C = checks.sparse_matrix("C", C) if is_sparse(C) else checks.as_tensor("C", C)
     if C.ndim < 2 or C.shape[-1] != C.shape[-2] or C.shape[-1] == 0:
         raise InputError(f"C must be a square matrix or a batch of them, but its shape is {tuple(C.shape)}.")
     order, batch = C.shape[-1], batch_shape(C=(C, 2))
     if not C.is_sparse:
+        checks.check_memory("A dense C", 8 * 5 * C.numel(), "Pass a sparse matrix, or solve fewer items at once.")
+        C = checks.real_tensor("C", C)
         return Inputs(flat_batch(symmetric_part("C", C), batch, 2), None, order, batch, C.dtype)
     check_size("C", order, 24)
     keys, values = symmetric_values("C", C)

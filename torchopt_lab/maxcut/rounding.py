@@ -18,6 +18,8 @@ _ANNEALED = 16
 
 
 class Cut(NamedTuple):
+    """A split of the vertices into two sides, from `MaxCutSDP.round`."""
+
     signs: Tensor
     """(..., n): +1 or -1, with the first vertex on the side +1."""
     value: Tensor

@@ -12,7 +12,7 @@ from torchopt_lab.core.loop import Budget, Limits, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Result
 from torchopt_lab.leverage.gram import TINY, lengths
-from torchopt_lab.leverage.layer import graded
+from torchopt_lab.leverage.results import graded
 from torchopt_lab.nnls.active_set import ActiveSet
 from torchopt_lab.nnls.first_order import FirstOrder
 from torchopt_lab.nnls.gradient import Solution, Solved
@@ -117,7 +117,6 @@ def _normalised(A: Tensor, b: Tensor, ridge: float) -> tuple[Problem[Any], Tenso
     matrix: Any
     height, size = A.shape[-2:]
     if A.is_sparse and (height + size * bool(ridge)) * size > _SMALL_CELLS:
-        checks.check_memory("NNLS on this A and b", 80 * len(b) * (height + size), "Solve fewer items at once.")
         matrix, scale = Sparse.normalised(A, ridge)
     else:
         A = A.to_dense()[None] if A.is_sparse else A
