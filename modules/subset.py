@@ -19,6 +19,7 @@ from torchopt_lab.core.result import accept
 from torchopt_lab.cutting.oracle import Rows
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.modules.base import hold
+from torchopt_lab.subset.moments import check_size
 from torchopt_lab.subset.regression import METHODS, NotFinite, Regression, SubsetResult
 from torchopt_lab.subset.rules import Rules
 
@@ -114,7 +115,7 @@ class SparseRegression(Layer):
         self, sizes: Sequence[int], X: Tensor, y: Tensor, sample_weight: Tensor | None, warm_start: Any
     ) -> list[SubsetResult]:
         budget = Budget(self._limits)
-        X, y, sample_weight, start = _checked(X, y, sample_weight, warm_start)
+        X, y, sample_weight, start = _checked(X, y, sample_weight, warm_start, self.k)
         shape = batch_shape(X=(X, 2), y=(y, 1), sample_weight=(sample_weight, 1), warm_start=(start, 1))
         width, count = X.shape[-1], shape.numel()
         rules = [Rules.of(k, width, X.device, **self._rules) for k in sizes]
@@ -178,11 +179,13 @@ class SparseRegression(Layer):
 
 
 def _checked(
-    X: Any, y: Any, sample_weight: Any, warm_start: Any
+    X: Any, y: Any, sample_weight: Any, warm_start: Any, k: int
 ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
     X = checks.real_tensor("X", X, finite=False)
     if X.ndim < 2 or 0 in X.shape[-2:]:
         raise InputError(f"X must have shape (..., n, p) with at least one row and column, not {tuple(X.shape)}.")
+    # The objective is recomputed from the chosen columns and a few vectors.
+    check_size(X.shape[-2], X.shape[-1], min(k, X.shape[-1]) + 4)
     start = warm_start.weight if isinstance(warm_start, LinearModel) else warm_start
     vectors = {}
     for name, vector, axis in (("y", y, -2), ("sample_weight", sample_weight, -2), ("warm_start", start, -1)):

@@ -51,3 +51,27 @@ def best(X, y, k, ridge, intercept=True, weights=None, allowed=None):
     candidates = combinations(range(X.shape[1]), k) if allowed is None else filter(allowed, supports(X.shape[1], k))
     fits = (fit(X, y, support, ridge, intercept, weights) for support in candidates)
     return min(fits, key=lambda found: found[0], default=(np.inf, None, None))
+
+
+def penalised_error(X, y, weight, bias, ridge, weights):
+    """The objective of a point, in long double, and how far float64 could err in finding it from the residuals."""
+    residual = y - X @ weight - bias
+    noise = 8 * np.finfo(float).eps * (abs(y) + abs(X) @ abs(weight) + abs(bias))
+    value = weights @ residual**2 + ridge * weight @ weight
+    return value, weights @ (noise * (2 * abs(residual) + noise)) + 1e-14 * value
+
+
+def precise_fit(X, y, ridge, intercept=False, weights=None):
+    """The objective, at worst, of a float64 point that Gram-Schmidt finds in long double."""
+    size, weights = X.shape[1], np.ones_like(y) if weights is None else weights
+    table = np.column_stack([X, y])
+    means = intercept * weights @ table / weights.sum()
+    table = np.vstack([(table - means) * np.sqrt(weights)[:, None], np.sqrt(ridge) * np.eye(size, size + 1)])
+    recipe, lengths = np.eye(size + 1, dtype=table.dtype), (table**2).sum(0)
+    for column in range(size):
+        if (length := table[:, column] @ table[:, column]) > 1e-24 * lengths[column]:
+            shares = table[:, column] @ table[:, column + 1 :] / length
+            for part in (table, recipe):
+                part[:, column + 1 :] -= part[:, column, None] * shares
+    weight = -recipe[:-1, -1].astype(float).astype(table.dtype)
+    return sum(penalised_error(X, y, weight, float(means[-1] - means[:-1] @ weight), ridge, weights))

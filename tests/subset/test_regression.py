@@ -132,6 +132,15 @@ def test_columns_too_alike_for_a_gram_matrix_get_no_false_proof(angle, n_rows):
     assert result.bound < 1e-6 and (result.status != Status.OPTIMAL or result.objective < 1e-6)
 
 
+@pytest.mark.parametrize("angle", [1e-5, 1e-7, 1e-9])
+def test_an_exact_dependence_does_not_hide_a_near_one(angle):
+    X, _ = enumeration.regression(0, n_rows=40)
+    y = X[:, :5].sum(1)
+    X[:, 7] = X[:, 5] + X[:, 6] + angle * y
+    result = SparseRegression(3, 0.0).solve(X, y)
+    assert result.bound < 1e-6 and (result.status != Status.OPTIMAL or result.objective < 1e-6)
+
+
 def test_a_path_solves_every_size():
     X, y = enumeration.regression(3, "correlated")
     for k, result in enumerate(SparseRegression(5).path(X, y)):
@@ -170,6 +179,16 @@ def test_limits_and_interrupts_leave_an_answer_with_its_gap():
         result = SparseRegression(12).solve(X, y)
     assert result.interrupted and result.status == Status.LIMIT and len(result.support) == 12
     assert result.gap.item() == pytest.approx(1 - result.bound.item() / result.objective.item())
+
+
+def test_each_item_of_a_batch_has_its_own_status_and_support():
+    X, y = enumeration.regression(0, "noise", n_rows=60, width=50)
+    targets = np.stack([y, 0 * y])
+    result = SparseRegression(12, time_limit=0).solve(X, targets)
+    assert result.status.tolist() == [Status.LIMIT, Status.OPTIMAL]
+    assert (result.support >= 0).sum(1).tolist() == [12, 0]
+    with pytest.warns(LimitWarning, match="batch items 0,"):
+        SparseRegression(12, time_limit=0)(X, targets)
 
 
 def test_an_empty_domain_raises_when_the_layer_is_called():
@@ -216,6 +235,8 @@ def test_duplicate_columns_without_a_ridge_have_a_finite_gradient():
         (lambda X, y: SparseRegression(1)(X * 1e200, y), "too large"),
         (lambda X, y: SparseRegression(1)(X, y, -np.ones(25)), "negative"),
         (lambda X, y: SparseRegression(1)(X, y, np.zeros(25)), "zero for every row"),
+        (lambda X, y: SparseRegression(1)(torch.ones(1, 1).expand(25, 10**11), y), "GB"),
+        (lambda X, y: SparseRegression(1)(torch.ones(1, 1).expand(10**12, 2), torch.ones(1).expand(10**12)), "GB"),
         (lambda X, y: SparseRegression(1, include=[0, 1])(X, y), "include has 2"),
         (lambda X, y: SparseRegression(1, exclude=[8])(X, y), "exclude holds the index 8"),
         (lambda X, y: SparseRegression(1, 0.0, method="exact")(X, y), "divide by the ridge"),

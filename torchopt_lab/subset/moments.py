@@ -30,13 +30,12 @@ class Moments:
         """`rows` holds X, y and, optionally, their weights. A sample is scaled up to stand for all of them."""
         n_rows = rows.total if sample is None else sample.size
         factor = rows.total / n_rows
-        wide = width > _LARGEST_DENSE or width > max(2 * n_rows, _ALWAYS_DENSE)
-        if wide and rows.reduce is one_process:
-            checks.check_memory(f"X of {n_rows:,} x {width:,} in float64", 24 * n_rows * width, "Use fewer columns.")
+        alone = rows.reduce is one_process
+        check_size(n_rows, width, alone=alone)
+        if alone and _wide(n_rows, width):
             weight, means, table = centered_table(next(iter(rows.chunks(rows.own, sample))), centered, factor)
             table *= ~_constant(torch.linalg.vector_norm(table, dim=0).square(), means, weight)
             return cls(means, FactoredGram(table.T.contiguous()), weight, n_rows)
-        checks.check_memory(f"The Gram matrix of {width:,} columns", 32 * width**2, "Use fewer columns.")
         weight, means, gram = summed(rows, width, centered, sample)
         varies = ~_constant(gram.diagonal(), means, weight)
         return cls(means, DenseGram(gram.mul_(varies).mul_(varies[:, None])[..., None]), weight, n_rows)
@@ -45,7 +44,10 @@ class Moments:
         squares = self.gram.diagonal()[0]
         least = torch.where(squares[:-2] > 0, LEAST_RIDGE * squares[:-2], 1.0 if ridge == 0 else 0.0)
         doubt = self._doubt(ridge) if check and (ridge < 1e4 * least * (squares[:-2] > 0)).any() else 0.0
-        return Problem(lambda _: [self.gram], least.clamp(min=ridge), squares[-1].item(), 1, self.n_rows, doubt)
+        raised = least.clamp(min=ridge)
+        # Weights found under a raised ridge are smaller than those that it hides.
+        blur = 10 * (raised - ridge) + 4 * _EPS * squares[:-2]
+        return Problem(lambda _: [self.gram], raised, squares[-1].item(), 1, self.n_rows, doubt, blur=blur)
 
     def _doubt(self, ridge: float) -> float:
         """1 if y has a share in a direction that rounding all but hides; exact dependence does no harm. Otherwise what
@@ -68,8 +70,22 @@ class Moments:
         noise = 100 * _EPS * (values[-1] * (shares / values)[values > _NEARLY_NULL].norm() + 1)
         if (shares[hidden].abs() > noise).any():
             return 1.0
-        raised = (LEAST_RIDGE - ridge * scale[:-2].square()).max().clamp(min=0)
-        return (raised / torch.where(values > _NEARLY_NULL, values, 1.0).min()).item()
+        weakest = torch.where(values > _NEARLY_NULL, values, 1.0).min()
+        # Without a column that has only a faint part in an exact dependence, the others are nearly dependent.
+        parts = vectors[:, hidden].norm(dim=1)
+        if ((parts > 100 * _EPS * values[-1] / weakest) & (parts.square() < _NEARLY_NULL)).any():
+            return 1.0
+        return ((LEAST_RIDGE - ridge * scale[:-2].square()).max().clamp(min=0) / weakest).item()
+
+
+def _wide(n_rows: int, width: int) -> bool:
+    return width > _LARGEST_DENSE or width > max(2 * n_rows, _ALWAYS_DENSE)
+
+
+def check_size(n_rows: int, width: int, per_row: int = 0, *, alone: bool = True) -> None:
+    """Refuses X if its moments, and `per_row` more float64 numbers for each row, would not fit in memory."""
+    numbers = (3 * n_rows + 16) * width if alone and _wide(n_rows, width) else 4 * width**2
+    checks.check_memory(f"X of {n_rows:,} x {width:,}", 8 * (numbers + per_row * n_rows), "Use fewer rows or columns.")
 
 
 def _constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:

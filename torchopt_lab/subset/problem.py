@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.reduce import Reduce, one_process
-from torchopt_lab.subset.factor import eliminate
+from torchopt_lab.subset.factor import coefficients, eliminate
 
 LEAST_RIDGE = 1e-13
 """As a share of a column's squared length. Gram matrices in float64 cannot tell a smaller ridge from none."""
@@ -100,6 +100,8 @@ class Problem:
     sample: "Problem | None" = None
     """A few of the regressions, on which good supports can be found sooner."""
     reduce: Reduce = one_process
+    blur: Tensor | None = None
+    """For each column, how much rounding and the least ridge may add to f for each unit of its squared weight."""
 
     @property
     def width(self) -> int:
@@ -115,9 +117,19 @@ class Problem:
         """Gaps are relative to this where the objective is smaller, as in a perfect fit."""
         return _NEGLIGIBLE * self.total
 
-    def proved(self, bound: float) -> float:
-        """What a bound found from the Gram matrices says of the data."""
-        return max(bound - (self.doubt + _ROUNDING) * self.total, 0.0)
+    def proved(self, bound: float, support: Tensor | None = None) -> float:
+        """What a bound found from the Gram matrices says of the data.
+
+        Among dependent columns, a `support` can be far worse conditioned than `doubt` foresees. Its weights show it.
+        """
+        allowance = self.doubt * self.total
+        if support is not None and self.blur is not None:
+            index = self.with_target(support)[None]
+            squares = self.sum(
+                index.numel() ** 2, lambda part: coefficients(self.system(part, index))[0].square().sum(0)
+            )
+            allowance = max(allowance, (self.blur[support] @ squares).nan_to_num(torch.inf).item())
+        return max(bound - allowance - _ROUNDING * self.total, 0.0)
 
     @cached_property
     def added(self) -> Tensor:

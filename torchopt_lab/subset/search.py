@@ -62,9 +62,9 @@ class BranchAndBound:
         objective, error, bound = problem.ridge.new_tensor([state.objective, error, bound])
         return Measure(objective, error, bound)
 
-    def bound(self, state: SearchState) -> float:
+    def bound(self, state: SearchState, support: Tensor | None = None) -> float:
         least = torch.cat([state.loose.bound, state.tree.bound, state.tree.bound.new_full((1,), state.settled)]).min()
-        return self.problem.proved(min(least.item(), state.objective))
+        return self.problem.proved(min(least.item(), state.objective), support)
 
 
 class _Step:

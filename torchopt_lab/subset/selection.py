@@ -74,10 +74,10 @@ class TreeSelector(BranchAndBound):
 
     def finish(self, state: SearchState, budget: Budget) -> Selection:
         if state.loose.count or state.tree.count:
-            return Selection(state.support, self.bound(state), Status.LIMIT)
+            return Selection(state.support, self.bound(state, state.support), Status.LIMIT)
         if state.support is None:
             return Selection(None, math.inf, Status.INFEASIBLE)
-        return Selection(state.support, self.bound(state), Status.CONVERGED)
+        return Selection(state.support, self.bound(state, state.support), Status.CONVERGED)
 
 
 class CutSelector(engine.Solver):
@@ -99,10 +99,11 @@ class CutSelector(engine.Solver):
 
     def finish(self, state: CutState, budget: Budget) -> Selection:  # type: ignore[override]
         point, _, bound, _, status = super().finish(state, budget)
-        if bound is not None and point is not None:
-            bound = self.problem.proved(bound)
+        support = None if point is None else point.nonzero()[:, 0]
+        if bound is not None and support is not None:
+            bound = self.problem.proved(bound, support)
         status = Status.CONVERGED if status == Status.OPTIMAL else status
-        return Selection(None if point is None else point.nonzero()[:, 0], bound, status)
+        return Selection(support, bound, status)
 
 
 def _any_allowed(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchopt_lab.cutting.oracle import Rows, Sample
 
 _CHUNK_NUMBERS = 2**18
+_NEARLY_CONSTANT = 1e-9
 
 
 class _Sums:
@@ -33,7 +34,7 @@ def summed(rows: Rows, width: int, centered: bool, sample: Sample | None) -> tup
     gram = sums.gram.triu() + sums.gram.triu(1).T
     each, centres = torch.stack(sums.weights), torch.stack(sums.means)
     weight = rows.reduce(each.sum())
-    mean = rows.reduce(each @ centres) / weight
+    mean = rows.reduce((each[:, None] * centres).sum(0)) / weight
     apart = (centres - mean) * each.sqrt()[:, None]
     return weight, mean, rows.reduce(gram.addmm_(apart.T, apart))
 
@@ -75,6 +76,11 @@ def centered_table(chunk: list[Tensor], centered: bool, factor: float) -> tuple[
         means[:-2], means[-1] = shares @ X, shares @ y
     torch.sub(X, means[:-2], out=table[:, :-2])
     table[:, -2], table[:, -1] = 0, y - means[-1]
+    # A long sum drifts, so a constant column would seem to vary. One row shows whether there may be such a column.
+    if centered and (table[weights.argmax()[None] if given else 0].abs() < _NEARLY_CONSTANT * means.abs()).any():
+        rest = shares @ table
+        table -= rest
+        means += rest
     return weight, means, table.mul_(weights.sqrt()[:, None]) if given or factor != 1 else table
 
 
