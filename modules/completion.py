@@ -41,6 +41,8 @@ class MatrixCompletion(StoredModel):
             use 1e-6. `bayes` learns its priors and takes none.
         biases: Whether `als` fits biases, which ratings need. `bayes` always does, the published methods never.
         noise: `per_column` lets `bayes` learn a noise level for each column. Standardise a table's columns first.
+        cold_start: Tells `bayes` that columns with no entries are new, and may become as popular as any. By default
+            it takes them to resemble the columns with fewest entries, as they do when entries are held out at random.
         angle, angle_decay: Step t of the published methods turns by `angle * angle_decay**t`.
         tol: Fitting stops when a sweep gains less than this, or the residual is under this share of the values' spread.
         max_iter: By default 500 sweeps, or the published 50 steps.
@@ -76,6 +78,7 @@ class MatrixCompletion(StoredModel):
         ridge: float | Tensor | None = None,
         biases: bool | None = None,
         noise: str = "shared",
+        cold_start: bool = False,
         angle: float = PUBLISHED_ANGLE,
         angle_decay: float = 1.0,
         tol: float = 1e-4,
@@ -88,7 +91,8 @@ class MatrixCompletion(StoredModel):
         self.rank = checks.whole_number("rank", rank, 1, MAX_RANK)
         self.seed = checks.whole_number("seed", seed, 0)
         angles = checks.real_number("angle", angle), checks.real_number("angle_decay", angle_decay)
-        self._method = Method(method, method == "bayes" if biases is None else bool(biases), noise, *angles)
+        biases = method == "bayes" if biases is None else bool(biases)
+        self._method = Method(method, biases, noise, *angles, bool(cold_start))
         self._limits = Limits(tol, self._method.default_max_iter if max_iter is None else max_iter, time_limit)
         if ridge is not None and method == "bayes":
             raise InputError("method='bayes' learns its own regularisation. Leave ridge out, or use method='als'.")

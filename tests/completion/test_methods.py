@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.completion import dense
-from torchopt_lab import InputError, Observed, Status
+from torchopt_lab import InputError, Observed, Status, load, save
 from torchopt_lab.completion.fitting import METHODS
 from torchopt_lab.completion.planted import planted
 from torchopt_lab.completion.sphere import sample_shape
@@ -115,6 +115,23 @@ def test_new_rows_and_unobserved_columns_are_predicted(method):
     assert ((model(matrix[800:]) - truth[800:]) / truth[800:]).abs().mean() < 0.01
 
 
+def test_cold_start_takes_empty_columns_as_typical_and_not_as_rare(tmp_path):
+    generator = np.random.default_rng(0)
+    seen = 10 ** generator.uniform(-2, 0, 80)
+    seen[:5] = 0
+    # The more often a column is observed, the higher its values.
+    matrix = np.log(seen + 1e-9) + 0.1 * generator.standard_normal((300, 80))
+    matrix[generator.random((300, 80)) >= seen] = math.nan
+    rare, new = MatrixCompletion(80, 2), MatrixCompletion(80, 2, cold_start=True)
+    for model in (rare, new):
+        model.fit(matrix)
+    assert rare(matrix)[:, :5].max() < -4
+    assert (new(matrix)[:, :5].mean(0) - np.nanmean(matrix)).abs().max() < 0.1
+    torch.testing.assert_close(new(matrix)[:, 5:], rare(matrix)[:, 5:])
+    save(new, tmp_path / "model.pt")
+    assert load(tmp_path / "model.pt").arguments()["cold_start"]
+
+
 @pytest.mark.parametrize("method", ["bayes", "als"])
 def test_row_features_predict_empty_rows(method):
     row_features = dense.normal(0, 400, 3)
@@ -184,6 +201,10 @@ def test_limits_are_reported():
     assert (result.status, result.iterations, result.bound, result.gap) == (Status.LIMIT, 1, None, None)
 
 
+def one_entry(*shape):
+    return Observed.from_coo([0], [0], [1.0], shape)
+
+
 def test_memory_follows_the_entries():
     size, index = 200_000, torch.arange(0, 200_000, 50)
     observed = Observed.from_coo(index, index.flip(0), (index % 7).float(), (size, size))
@@ -198,6 +219,12 @@ def test_memory_follows_the_entries():
         (lambda: MatrixCompletion(7, 0), "rank"),
         (lambda: MatrixCompletion(7, 2.5), "rank"),
         (lambda: MatrixCompletion(10**8, 1000), "GB"),
+        (lambda: MatrixCompletion(7).fit(torch.ones(1, 1).expand(10**13, 7)), "GB"),
+        (lambda: MatrixCompletion(2, 1000).fit(one_entry(10**6, 2)), "GB"),
+        (lambda: MatrixCompletion(2, 1, torch.ones(2, 10**6)).fit(one_entry(2, 2)), "GB"),
+        (lambda: MatrixCompletion(10**6, 1)(one_entry(10**6, 10**6)), "GB.*predict"),
+        (lambda: one_entry(10**6, 10**6).to_dense(), "GB"),
+        (lambda: MatrixCompletion(7, method="als", cold_start=True), "cold_start"),
         (lambda: MatrixCompletion(7, method="svd"), "method"),
         (lambda: MatrixCompletion(7, ridge=1.0), "learns its own"),
         (lambda: MatrixCompletion(7, features=torch.ones(6, 2)), "features"),

@@ -244,15 +244,17 @@ class AlternatingLeastSquares:
         if state.sampled:
             state = self._leave_sample(state)
         ridge = state.ridge if self.ridge is None else torch.full_like(state.ridge, self.ridge)
-        if not state.exact_rows or ridge != state.ridge:
-            state = self._solved(stage, state.columns, ridge, stage.prior_mean(state.rows))
-        rows, columns, feature_weights, row_prior = state.rows, state.columns, None, None
+        columns, feature_weights, row_prior = state.columns, None, None
         if stage.span is None:
             columns = problem.fill_unused(columns)
         else:
             assert problem.features is not None
             feature_weights = (stage.span.weights @ (stage.span.basis.T @ columns).double()).to(columns.dtype)
             columns = problem.features @ feature_weights
+        # Nearly dependent features give the columns back only roughly, and the rows must fit those of the model.
+        if not state.exact_rows or ridge != state.ridge or feature_weights is not None:
+            state = self._solved(stage, columns, ridge, stage.prior_mean(state.rows))
+        rows = state.rows
         empty_row = problem.reduce(rows.sum(0)) / problem.totals.used_rows
         if stage.row_span is not None:
             intercept, slopes = stage.row_trend(rows)

@@ -123,11 +123,14 @@ class _Stage:
 
 
 class VariationalBayes:
-    """`noise_per_column` gives each column its own noise level, which suits tables; ratings share one."""
+    """`noise_per_column` gives each column its own noise level, which suits tables; ratings share one.
 
-    def __init__(self, problem: Problem, noise_per_column: bool) -> None:
+    The prior mean follows a column's count. An empty column counts as rare, or under `cold_start` as typical.
+    """
+
+    def __init__(self, problem: Problem, noise_per_column: bool, cold_start: bool = False) -> None:
         self.center, self.scale = problem.mean_and_spread
-        self.noise_per_column = noise_per_column
+        self.noise_per_column, self.cold_start = noise_per_column, cold_start
         problem = problem.normalised(self.center, self.scale)
         self.full, sample = _Stage(problem), problem.sample()
         self.first = self.full if sample is None else _Stage(sample)
@@ -197,8 +200,9 @@ class VariationalBayes:
             state = self._leave_sample(state)
         problem, dtype = self.full.problem, state.noise.dtype
         # A column that nobody observed is exactly what the prior says, which has moved since its last update.
-        used = problem.col_counts > 0
-        columns = torch.where(used[:, None], state.columns, self.full.col_family.means(state.col_prior))
+        used, family = problem.col_counts > 0, self.full.col_family
+        expected = family.typical_means(state.col_prior) if self.cold_start else family.means(state.col_prior)
+        columns = torch.where(used[:, None], state.columns, expected)
         prior_covariance = pack(torch.linalg.inv_ex(state.col_prior.precision).inverse[..., None]).to(dtype)
         model = ColumnModel(
             columns,

@@ -36,6 +36,7 @@ class Method:
     noise: str
     angle: float
     angle_decay: float
+    cold_start: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of("method", self.name, METHODS)
@@ -44,6 +45,8 @@ class Method:
             raise InputError(f"method={self.name!r} cannot take biases={self.biases}. Only 'als' offers the choice.")
         if self.name != "bayes" and self.noise != "shared":
             raise InputError(f"noise={self.noise!r} needs method='bayes', not {self.name!r}.")
+        if self.name != "bayes" and self.cold_start:
+            raise InputError(f"cold_start needs method='bayes'; {self.name!r} never takes an empty column as rare.")
         if not self.on_sphere and (self.angle, self.angle_decay) != (sphere.PUBLISHED_ANGLE, 1.0):
             raise InputError(f"angle and angle_decay belong to 'fastimpute' and 'projimpute', not {self.name!r}.")
         if self.angle_decay > 1:
@@ -58,15 +61,32 @@ class Method:
         return sphere.PUBLISHED_STEPS if self.on_sphere else _SWEEPS
 
     def check_memory(self, n_cols: int, rank: int) -> None:
+        """Before the rows are known, and at best in float32."""
+        size = 4 * self._column_numbers(n_cols, rank)
+        checks.check_memory(f"rank {rank} on {n_cols:,} columns", size, "Lower the rank.")
+
+    def _column_numbers(self, n_cols: int, rank: int) -> int:
         """Every method holds a few tables with the products of each column's factors."""
-        tables = 10 if self.name == "bayes" else 3
-        checks.check_memory(f"rank {rank} on {n_cols:,} columns", 4 * tables * n_cols * rank**2 // 2, "Lower the rank.")
+        return (10 if self.name == "bayes" else 3) * n_cols * rank**2 // 2
+
+    def _check_fit_memory(self, problem: Problem) -> None:
+        pattern, rank = problem.pattern, problem.rank
+        numbers = self._column_numbers(pattern.n_cols, rank) + 4 * pattern.n_rows * rank
+        if self.name == "bayes" and pattern.in_memory:
+            numbers += 2 * min(pattern.stripe_height, pattern.n_rows) * rank**2
+        size = problem.values.dtype.itemsize * numbers
+        if not self.on_sphere:
+            sides = [side for side in (problem.features, problem.row_features) if side is not None]
+            size += sum(24 * side.shape[1] * sum(side.shape) for side in sides)
+        what = f"rank {rank} on {pattern.n_rows:,} x {pattern.n_cols:,}"
+        checks.check_memory(what, size, "Lower the rank, or use fewer features.")
 
     def solver(self, problem: Problem, ridge: float | None) -> CompletionSolver[Any]:
+        self._check_fit_memory(problem)
         if problem.totals.entries == 0:
             raise InputError("observed has no entries, so there is nothing to fit.")
         if self.name == "bayes":
-            return VariationalBayes(problem, self.noise == "per_column")
+            return VariationalBayes(problem, self.noise == "per_column", self.cold_start)
         if problem.features is not None and not problem.features[problem.col_counts > 0].any():
             raise InputError(f"features is zero on every observed column, so {self.name!r} could only predict zero.")
         if self.name == "als":

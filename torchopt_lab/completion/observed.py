@@ -61,6 +61,7 @@ class Observed:
     def from_dense(cls, matrix: Any, mask: Any = None) -> "Observed":
         """From a matrix with NaN where values are missing, or with a `mask` that is True where they are known."""
         matrix = checks.real_tensor("matrix", matrix, ndim=2, finite=False)
+        _check_scan(matrix)
         known = ~matrix.isnan() if mask is None else checks.as_tensor("mask", mask, matrix.device)
         checks.same_device(matrix=matrix, mask=known)
         if known.shape != matrix.shape:
@@ -135,6 +136,7 @@ class Observed:
 
     def to_dense(self) -> Tensor:
         """The n x m matrix, with NaN where values are missing."""
+        check_dense(self, 2 * self._values.element_size())
         return self._values.new_full(self.shape, math.nan).index_put((self.rows, self.cols), self._values)
 
     def __repr__(self) -> str:
@@ -150,6 +152,7 @@ def as_observed(observed: Any) -> Observed:
     matrix = checks.real_tensor("observed", observed, finite=False)
     if matrix.ndim == 0 or matrix.shape[-1] == 0:
         raise InputError(f"observed must have columns, but its shape is {tuple(matrix.shape)}.")
+    _check_scan(matrix)
     checks.check_finite("observed", matrix.detach().nan_to_num(0.0, math.inf, -math.inf))
     return Observed.from_dense(matrix.reshape(-1, matrix.shape[-1]))
 
@@ -161,6 +164,18 @@ def with_columns(observed: Any, n_cols: int) -> Observed:
         hint = " Is it transposed?" if observed.shape[0] == n_cols else ""
         raise InputError(f"observed has {observed.shape[1]} columns, but the model has {n_cols}.{hint}")
     return observed
+
+
+def check_dense(observed: Observed, cell_bytes: int) -> None:
+    n_rows, n_cols = observed.shape
+    remedy = "Ask for single entries with predict, or for fewer rows with take_rows."
+    checks.check_memory(f"A dense {n_rows:,} x {n_cols:,} matrix", cell_bytes * n_rows * n_cols, remedy)
+
+
+def _check_scan(matrix: Tensor) -> None:
+    """Finding a dense matrix's entries takes a copy of it and two masks."""
+    size = (matrix.element_size() + 2) * matrix.numel()
+    checks.check_memory(f"Reading a dense {tuple(matrix.shape)} matrix", size, "Use Observed.from_coo.")
 
 
 def pattern_of(observed: Observed) -> Pattern:

@@ -87,7 +87,11 @@ class Pattern:
     def stripes(self) -> Iterable[Block]:
         """Blocks for column sums: short, so that a table of their rows stays in cache, yet with enough entries in
         each column to pay for adding up one sum per block."""
-        return self.blocks(max(BLOCK_ROWS, 32 * self.n_cols * self.n_rows // max(self.size, 1)))
+        return self.blocks(self.stripe_height)
+
+    @property
+    def stripe_height(self) -> int:
+        return max(BLOCK_ROWS, 32 * self.n_cols * self.n_rows // max(self.size, 1))
 
     @cached_property
     def transposed(self) -> tuple["Pattern", Tensor]:

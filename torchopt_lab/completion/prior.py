@@ -31,7 +31,7 @@ class PriorFamily:
     """The priors that these items' counts and features allow. Items with no entries take no part in fitting."""
 
     def __init__(self, counts: Tensor, features: Tensor | None, like: Tensor, reduce: Reduce = one_process) -> None:
-        self.reduce, self.used = reduce, counts > 0
+        self.reduce, self.counts, self.used = reduce, counts, counts > 0
         logs = counts.clamp(min=1).double().log()
         number, total, squares = reduce(torch.stack([self.used.sum(), logs.sum(), logs.square().sum()]))
         mean = total / number
@@ -46,6 +46,12 @@ class PriorFamily:
 
     def means(self, prior: Prior) -> Tensor:
         return self.inputs @ prior.weights.to(self.inputs.dtype)
+
+    def typical_means(self, prior: Prior) -> Tensor:
+        """As if every item had the mean log count. That mean is over entries, which mostly fall on popular items."""
+        logs, counts = self.inputs[:, 1], self.counts.to(self.inputs.dtype)
+        typical = self.reduce(counts @ logs) / self.reduce(counts.sum())
+        return self.means(prior).addr_(typical - logs, prior.weights[1].to(logs.dtype))
 
     def refit(self, prior: Prior, means: Tensor, covariance: Tensor) -> Prior:
         """A better prior for posteriors with these means, and this sum of covariances."""

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchopt_lab.core.reduce import Reduce, one_process
 
+_ROUGH = 1e-8
+
 
 class FeatureBasis:
     """The principal directions of standardised features, over the items in `used`.
@@ -28,7 +30,13 @@ class FeatureBasis:
         kept = squares > max(100 * rounding**2, 1e-13) * squares.sum()
         self.squares = squares[kept]
         self.weights = inverse_spread[:, None] * directions[:, kept] / self.squares.sqrt()
-        self.basis = (wide @ self.weights).to(features.dtype)
+        basis = wide @ self.weights
+        if (self.squares < _ROUGH * squares[-1]).any():
+            # Weak directions come out of a Gram matrix only nearly orthonormal.
+            lengths, rotation = torch.linalg.eigh(reduce(basis.T @ basis))
+            correction = (rotation * lengths.rsqrt()) @ rotation.T
+            basis, self.weights = basis @ correction, self.weights @ correction
+        self.basis = basis.to(features.dtype)
 
 
 def log_counts(counts: Tensor, count_range: Tensor) -> Tensor:

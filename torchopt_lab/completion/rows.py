@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.model import ColumnModel
-from torchopt_lab.completion.observed import Observed, pattern_of
+from torchopt_lab.completion.observed import Observed, check_dense, pattern_of
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.completion.regression import row_inputs
 from torchopt_lab.core import checks
@@ -34,6 +34,7 @@ class Rows:
             return self.model.objective(*self._problem())
 
     def dense(self) -> Tensor:
+        check_dense(self.observed, self.model.columns.element_size())
         with full_precision(self.observed.values.device):
             return self.model.dense(self.vectors()).to(self.observed.values.dtype)
 
