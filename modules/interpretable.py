@@ -17,7 +17,7 @@ from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.storage import StoredModel
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.interpretable.grams import RatedRows
-from torchopt_lab.interpretable.one_sided import METHODS, FeatureChoice
+from torchopt_lab.interpretable.one_sided import METHODS, FeatureChoice, check_size
 from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.modules.base import feature_matrix, hold
 
@@ -67,9 +67,11 @@ class InterpretableCompletion(StoredModel):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        self.k, self.method = checks.whole_number("k", k, 0), checks.one_of("method", method, METHODS)
+        features = checks.real_tensor("features", features, ndim=2, finite=False)
+        check_size(0, features.shape[0], features.shape[1], self.k)
         hold(self, "features", feature_matrix("features", features))
         hold(self, "ridge", None if ridge is None else checks.penalty("ridge", ridge, allow_zero=False))
-        self.k, self.method = checks.whole_number("k", k, 0), checks.one_of("method", method, METHODS)
         self._engine, self._limits = Method(METHODS[method], None, backend, seed), Limits(tol, max_iter, time_limit)
         device = self.features.device
         self.register_buffer("support", torch.full((min(self.k, self.features.shape[1]),), -1, device=device))

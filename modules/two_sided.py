@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchopt_lab.completion.model import Factors, pair_dots
-from torchopt_lab.completion.observed import Observed, pattern_of, with_columns
+from torchopt_lab.completion.observed import Observed, check_dense, pattern_of, with_columns
 from torchopt_lab.completion.rows import entry_indices
 from torchopt_lab.core import checks
 from torchopt_lab.core.autograd import product
@@ -18,7 +18,7 @@ from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.storage import StoredModel
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.interpretable.result import FeatureResult
-from torchopt_lab.interpretable.two_sided import MAX_PRODUCTS, product_moments
+from torchopt_lab.interpretable.two_sided import check_size, product_moments
 from torchopt_lab.modules.base import feature_matrix, hold
 from torchopt_lab.subset.factor import regressions
 from torchopt_lab.subset.rules import Rules
@@ -61,14 +61,15 @@ class TwoSidedCompletion(StoredModel):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        row_features = checks.real_tensor("row_features", row_features, ndim=2, finite=False)
+        col_features = checks.real_tensor("col_features", col_features, ndim=2, finite=False)
+        check_size(row_features.shape, col_features.shape)
         hold(self, "row_features", feature_matrix("row_features", row_features))
         hold(self, "col_features", feature_matrix("col_features", col_features))
         hold(self, "ridge", checks.penalty("ridge", ridge))
         self.k, self.seed = checks.whole_number("k", k, 0), checks.whole_number("seed", seed, 0)
         self._limits = Limits(tol, max_iter, time_limit)
         products = self.row_features.shape[1] * self.col_features.shape[1]
-        if products > MAX_PRODUCTS:
-            raise InputError(f"The features make {products:,} products; the limit is {MAX_PRODUCTS:,}. Leave some out.")
         self.register_buffer("support", torch.full((min(self.k, products), 2), -1, device=self.col_features.device))
         self.weights = nn.Parameter(torch.zeros_like(self.support[:, 0], dtype=torch.float64))
 
@@ -120,6 +121,7 @@ class TwoSidedCompletion(StoredModel):
     ) -> Tensor:
         """The model's value for every entry. The keywords, here and below, stand in for the model's own features."""
         known = with_columns(observed, len(self.col_features))
+        check_dense(known, 8 + known.values.element_size())
         left, right = self._sides(known, row_features, col_features)
         return (
             product(left, right.T)

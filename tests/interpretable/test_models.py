@@ -143,6 +143,8 @@ def test_models_of_format_1_still_predict(name):
         (lambda matrix, B: InterpretableCompletion(B, 1)(matrix), "fit first"),
         (lambda matrix, B: TwoSidedCompletion(B, B, 1).fit(matrix), "row_features needs one row for each row"),
         (lambda matrix, B: TwoSidedCompletion(np.ones((2, 200)), np.ones((2, 200)), 1), "limit"),
+        (lambda matrix, B: TwoSidedCompletion(np.ones((2, 1)), torch.ones(1, 1).expand(10**6, 10**4), 1), "GB"),
+        (lambda matrix, B: InterpretableCompletion(torch.ones(1, 1).expand(10**7, 10**6), 1), "GB"),
     ],
 )
 def test_bad_input_is_named(action, message):

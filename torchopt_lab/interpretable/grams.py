@@ -129,6 +129,14 @@ class RatedRows:
             self.reduce,
         )
 
+    def objective(self, weights: Tensor, chosen: Tensor, ridge: float) -> Tensor:
+        """Of `weights` on the `chosen` features, from the residuals: Gram matrices lose the digits of a close fit."""
+        total = ridge * weights.square().sum()
+        for rows, entries, block in self.pattern.blocks(_GREATEST_HEIGHT):
+            values = self.values[entries].double()
+            total += (block.products(weights[rows], chosen, values) if chosen.shape[1] else values).square().sum()
+        return self.reduce(total) * self.unit**2
+
     def some_rows(self, count: int, *stream: int) -> "RatedRows":
         """`count` random rows, weighted to stand for all."""
         own = range(self.first_row, self.first_row + self.pattern.n_rows)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.model import Factors
+from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.reduce import Processes
@@ -36,6 +37,12 @@ def sample_shape(n_rows: int, n_cols: int, entries: int, k: int) -> tuple[int, i
     return rows, min(n_cols, max(math.ceil(k * root * math.log(root) * root**2 / (entries * rows)), 1))
 
 
+def check_size(n_rows: int, n_cols: int, width: int, k: int) -> None:
+    """A fit holds a few copies of the features, and of each row's coefficients, in float64."""
+    size = 32 * (n_cols * width + n_rows * min(k, width))
+    checks.check_memory(f"Choosing {k:,} of {n_cols:,} x {width:,} features", size, "Use fewer features, or lower k.")
+
+
 class FeatureChoice:
     """One fit, set up: `selector` is the solver to drive, and `result` reads its answer."""
 
@@ -53,6 +60,7 @@ class FeatureChoice:
         (n_rows, entries), (n_cols, width) = rows.counts, rows.features.shape
         if not entries:
             raise InputError("observed has no entries, so there is nothing to fit.")
+        check_size(rows.pattern.n_rows, n_cols, width, k)
         self.rows = rows = replace(rows, unit=(n_rows * n_cols) ** -0.5)
         self.rules, self.seed = Rules.of(k, width, rows.pattern.device), method.seed
         if ridge is None:
@@ -85,10 +93,11 @@ class FeatureChoice:
 
         parts = [regressions(as_written(part.block(index))) for part in problem.parts(index.numel() ** 2)]
         weights = torch.cat([part.weights[0] for part in parts]).div_(rows.unit)
-        objective = problem.reduce(torch.stack([part.fits.sum() for part in parts]).sum()).clamp(min=0)
+        chosen = rows.features[:, support]
+        objective = rows.objective(weights, chosen, self.ridge)
         zeros = weights.new_zeros(len(weights)), weights.new_zeros(len(rows.features))
         return FeatureResult(
-            solution=Factors(weights, rows.features[:, support], *zeros),
+            solution=Factors(weights, chosen, *zeros),
             **selection._replace(support=support).judged(objective, problem.negligible, budget.tol),
             iterations=len(history),
             seconds=budget.seconds,

@@ -3,15 +3,29 @@
 The Gram matrix of the products factors into sums over each row's columns, so their design matrix is never formed.
 """
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.pattern import Pattern
+from torchopt_lab.core import checks
+from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linalg import triangle
 from torchopt_lab.subset.moments import Moments
 from torchopt_lab.subset.problem import DenseGram
 
-MAX_PRODUCTS = 10_000
+_MAX_PRODUCTS = 10_000
+
+
+def check_size(row_shape: Sequence[int], col_shape: Sequence[int]) -> None:
+    """A fit holds the Gram matrix, the products of each column's features, and those of a block of rows."""
+    (n_rows, p), (n_cols, q) = row_shape, col_shape
+    if p * q > _MAX_PRODUCTS:
+        raise InputError(f"The features make {p * q:,} products; the limit is {_MAX_PRODUCTS:,}. Leave some out.")
+    height = min(n_rows, kernel.block_height(max(p, q, 1)))
+    size = 16 * (p * q) ** 2 + 8 * n_cols * q**2 + 8 * height * (p**2 + q**2) + 16 * n_rows * p
+    checks.check_memory(f"Pairing {n_rows:,} x {p:,} with {n_cols:,} x {q:,} features", size, "Leave some out.")
 
 
 def product_moments(pattern: Pattern, values: Tensor, row_features: Tensor, col_features: Tensor) -> Moments:
