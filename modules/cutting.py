@@ -82,7 +82,7 @@ class CuttingPlanes(Layer):
     def solve(self, *data: Tensor, warm_start: tuple[Any, Any] | None = None) -> Result[Variables]:
         """`warm_start` is a pair (z, theta), such as an earlier solution. Without an answer, the solution is NaN."""
         budget, counts = Budget(self._limits), (self.domain.integer, self.domain.continuous)
-        flat, shape = checked_data(data, self._ndims)
+        flat, shape = checked_data(data, self._ndims, sum(counts))
         starts = None
         if warm_start is not None:
             if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:

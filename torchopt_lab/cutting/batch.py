@@ -1,7 +1,7 @@
 """Solving the problems of a batch in turn, under one deadline."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -16,6 +16,18 @@ from torchopt_lab.core.result import Result
 from torchopt_lab.cutting.solver import Solver
 
 Solution = TypeVar("Solution")
+
+
+def check_batch_memory(shape: torch.Size, inputs: Iterable[tuple[Tensor, int]], each: int) -> None:
+    """For inputs as `batch_shape` takes them, and `each` more bytes a problem. A shared input counts once."""
+    count = math.prod(shape)
+    needed = count * each
+    for tensor, own in inputs:
+        if tensor.layout == torch.strided:
+            copies = 1 if math.prod(tensor.shape[:-own]) == 1 else count
+            needed += copies * math.prod(tensor.shape[-own:]) * tensor.element_size()
+    remedy = "Solve fewer problems at once, or use fewer rows."
+    checks.check_memory(f"Holding the data and the answers of {count:,} problem(s)", needed, remedy)
 
 
 def solve_each(solver_of: Callable[[int], Solver], count: int, budget: Budget) -> Result[Tensor]:

@@ -61,7 +61,8 @@ class Cbc:
         model.cuts = model.preprocess = model.clique = model.pump_passes = 0
         model.max_mip_gap, model.integer_tol, model.infeas_tol, model.opt_tol = 0.0, 1e-7, 1e-8, 1e-9
         # `cuts = 0` leaves lift-and-project on, which can abort the process.
-        for name, value in (("heur", "off"), ("lift", "off"), ("increment", "1e-8")):
+        # `opt_tol` reaches only linear solves, and the default hides a slight slope along a wide variable.
+        for name, value in (("heur", "off"), ("lift", "off"), ("increment", "1e-8"), ("dualT", "1e-10")):
             self.mip.cbc.cbc_set_parameter(model.solver, name, value)
         self.variables = [
             model.add_var(lb=0.0, ub=0.0, obj=float(j == size - 1), var_type="I" if j < integer else "C")

@@ -47,6 +47,9 @@ class Domain:
         size = self.integer + self.continuous
         if size == 0:
             raise InputError("The domain has no variables. Give integer or continuous a count of at least 1.")
+        # The conditions on theta are dense, with a row for each bound.
+        needed = size * (200 + 64 * size * (self.continuous > 0))
+        checks.check_memory(f"A domain of {size:,} variables", needed, "Cutting planes suit up to a few hundred.")
         if constraints is not None and not callable(constraints):
             raise InputError(f"constraints must be a function of z and theta, not a {type(constraints).__name__}.")
         self.constraints = constraints

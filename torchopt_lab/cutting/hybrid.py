@@ -18,6 +18,10 @@ _SCOUTING_ROUNDS = 40
 """Weak cuts never run out of neighbours, and only the master raises the bound."""
 _SAMPLED_SOLVES = 10
 _RECUT = 160
+_SMOOTH_CUTS = 3
+"""So many cuts settle one z if the objective is smooth in theta."""
+_SHARES = np.array([[0.1], [0.01]])
+"""Of the way from the best theta to the master's."""
 
 
 class Hybrid(Search):
@@ -46,7 +50,7 @@ class Hybrid(Search):
             return
         if not self.sampled:
             self.raise_bound(reply.bound)
-        outer = reply.points[0]
+        outer = self.drawn_in(reply.points[0])
         core = outer if self.core is None else self.core
         found = self.visit(core + np.array([[0.5], [0.1]]) * (outer - core) if self.core is not None else outer[None])
         if found.values.min() < self.core_value:
@@ -81,7 +85,17 @@ class Hybrid(Search):
             self.stage_rounds = 0
         elif self.incumbent is not None and relative_gap(self.objective, reply.bound, self.setting.negligible) < 1e-2:
             self.enter("recut")
+        if reply.points and not discrete:
+            self._steady(self.region.snap(reply.points[0]))
         self.follow(reply, _BATCH if discrete else 2)
+
+    def _steady(self, point: np.ndarray) -> None:
+        """A z that comes back has a kink at its best theta, which only cuts close around it can describe."""
+        whole = self.region.integer
+        same = self.cuts.take((self.cuts.points[:, :whole] == point[:whole]).all(1))
+        if len(same.values) > _SMOOTH_CUTS and not self.knows(point):
+            best = same.points[same.values.argmin()]
+            self.visit(best + _SHARES * (self.drawn_in(point) - best))
 
     def _neighbours(self) -> np.ndarray:
         effort = min(8 + self.region.size**2 // 12, 200)

@@ -45,6 +45,13 @@ class Model(NamedTuple):
     floor: float
     ceiling: float
     """The least objective is known to lie between these."""
+    lower: np.ndarray
+    upper: np.ndarray
+    """From `near_bounds`."""
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.upper - self.lower).all())
 
 
 def continuous_units(region: Region, cuts: Cuts, change: float) -> np.ndarray:
@@ -57,6 +64,17 @@ def continuous_units(region: Region, cuts: Cuts, change: float) -> np.ndarray:
     steps = np.minimum(steps, (region.upper - region.lower)[real])
     units[real] = np.where((steps > 0) & (steps < math.inf), steps, 1.0)
     return units
+
+
+def near_bounds(region: Region, cuts: Cuts, centre: np.ndarray, change: float) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, less those of continuous variables that are far enough to upset a backend and that no cut has met."""
+    far = _WIDE * np.maximum(np.abs(centre), continuous_units(region, cuts, change))
+    far[: region.integer] = math.inf
+    lower, upper = (
+        np.where((np.abs(side - centre) <= far) | (cuts.points == side).any(0), side, absent)
+        for side, absent in ((region.lower, -math.inf), (region.upper, math.inf))
+    )
+    return lower, upper
 
 
 class Master:
@@ -81,9 +99,9 @@ class Master:
         region = self.region
         relax = relax or region.integer == 0
         # Well under the floor, where it seldom makes ties; a steep cut may leave nothing else to hold the objective up.
-        cellar = model.floor - max(model.height - model.floor, model.unit) if region.bounded else -math.inf
-        lower = np.append(np.maximum(region.lower, model.centre - reach), cellar)
-        upper = np.append(np.minimum(region.upper, model.centre + reach), cutoff)
+        cellar = model.floor - max(model.height - model.floor, model.unit) if model.bounded else -math.inf
+        lower = np.append(np.maximum(model.lower, model.centre - reach), cellar)
+        upper = np.append(np.minimum(model.upper, model.centre + reach), cutoff)
         if (lower > upper).any() or self.impossible:
             return Reply(Status.INFEASIBLE, (), cutoff)
         low, high = (lower - self.origin) / self.units, (upper - self.origin) / self.units
@@ -91,6 +109,7 @@ class Master:
         if reply.status == Status.INFEASIBLE:
             return Reply(reply.status, (), cutoff)
         points = [(self.origin + self.units * point).clip(lower, upper)[:-1] for point in reply.points]
+        points = [point.clip(region.lower, region.upper) for point in points]
         bound = self.origin[-1] + self.units[-1] * (reply.bound - _MARGIN * (1 + abs(reply.bound)))
         return Reply(reply.status, points, min(float(bound), cutoff))
 
@@ -119,7 +138,7 @@ class Master:
         if old is None or not self._extends(old, model):
             old = self._begin(model)
         cuts, walls = model.cuts.take(np.s_[len(old.cuts.values) :]), model.walls.take(np.s_[len(old.walls.values) :])
-        slopes, heights = self._tightened(cuts, model.floor)
+        slopes, heights = self._tightened(cuts, model.floor if model.bounded else -math.inf)
         self._add(slopes, -1.0, self.origin[-1] - heights)
         self._add(walls.slopes, 0.0, -walls.at(self.origin[:-1]))
         if len(settled := model.excluded[len(old.excluded) :]):
@@ -131,6 +150,8 @@ class Master:
     def _extends(self, old: Model, model: Model) -> bool:
         pairs = (old.cuts.values, model.cuts.values), (old.walls.values, model.walls.values)
         if not all(np.array_equal(was, now[: len(was)]) for was, now in (*pairs, (old.excluded, model.excluded))):
+            return False
+        if not (np.array_equal(old.lower, model.lower) and np.array_equal(old.upper, model.upper)):
             return False
         ratios = self._units(model) / self.units
         moved = abs(model.height - self.origin[-1]) / model.unit
@@ -145,8 +166,8 @@ class Master:
         """Starts a backend that holds only the linear constraints."""
         region = self.region
         self.origin, self.units = np.append(model.centre, model.height), self._units(model)
-        self.lower = (np.append(region.lower, -math.inf) - self.origin) / self.units
-        self.upper = (np.append(region.upper, model.ceiling) - self.origin) / self.units
+        self.lower = (np.append(model.lower, -math.inf) - self.origin) / self.units
+        self.upper = (np.append(model.upper, model.ceiling) - self.origin) / self.units
         self.backend, self.impossible = self.kind(region.size + 1, region.integer), False
         self.witness = Highs(region.size + 1, region.integer) if self.kind is Cbc else None
         self.steep = False
@@ -158,7 +179,7 @@ class Master:
     def _tightened(self, cuts: Cuts, floor: float) -> tuple[np.ndarray, np.ndarray]:
         """Slopes, and heights at the origin. No 0/1 variable need take a cut further down than the floor."""
         region, centre = self.region, self.origin[:-1]
-        if floor == -math.inf or not region.bounded:
+        if floor == -math.inf:
             return cuts.slopes, cuts.at(centre)
         summits = np.where(cuts.slopes > 0, region.upper, region.lower)
         tops = cuts.values + (cuts.slopes * (summits - cuts.points)).sum(1)

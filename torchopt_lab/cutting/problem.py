@@ -14,7 +14,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result, Status
-from torchopt_lab.cutting.batch import solve_each
+from torchopt_lab.cutting.batch import check_batch_memory, solve_each
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.gradients import attach
 from torchopt_lab.cutting.loss import Loss, LossOracle, loss_solver
@@ -22,30 +22,38 @@ from torchopt_lab.cutting.oracle import Rows
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.cutting.stationary import Conditions
 
+_PROBLEM_BYTES = 4000
+"""The Python objects that each problem of a batch keeps."""
+
 
 class Variables(NamedTuple):
-    """z and theta."""
+    """A point of a `Domain`: z as `integer`, (..., integer), and theta as `continuous`, (..., continuous).
+
+    Both are floating-point tensors. A part without variables has a last dimension of zero.
+    """
 
     integer: Tensor
     continuous: Tensor
 
 
-def checked_data(data: Sequence[Any], ndims: Sequence[int] | None) -> tuple[list[Tensor], torch.Size]:
-    """The data with one batch dimension, and the shape that it stands for."""
+def checked_data(data: Sequence[Any], ndims: Sequence[int] | None, size: int) -> tuple[list[Tensor], torch.Size]:
+    """The data with one batch dimension, and the shape that it stands for. `size` counts the variables."""
     if not data or (ndims is not None and len(ndims) != len(data)):
         expected = "at least one" if ndims is None else f"{len(ndims)}, one for each entry of data_ndim"
         raise InputError(f"The layer was given {len(data)} data tensors, but needs {expected}.")
     named = {}
     for index, value in enumerate(data):
-        name = f"data[{index}]"
-        tensor = checks.as_tensor(name, value)
+        tensor = checks.as_tensor(f"data[{index}]", value)
+        named[f"data[{index}]"] = tensor, max(tensor.ndim, 1) if ndims is None else ndims[index]
+    checks.same_device(**{name: tensor for name, (tensor, _) in named.items()})
+    shape = batch_shape(**named)
+    check_batch_memory(shape, named.values(), _PROBLEM_BYTES + 32 * size)
+    flat = []
+    for name, (tensor, own) in named.items():
         # Integers are left alone, since they may be labels or indices.
         if tensor.is_floating_point() or tensor.is_complex() or tensor.layout != torch.strided:
             tensor = checks.real_tensor(name, tensor)
-        named[name] = tensor, max(tensor.ndim, 1) if ndims is None else ndims[index]
-    checks.same_device(**{name: tensor for name, (tensor, _) in named.items()})
-    shape = batch_shape(**named)
-    flat = [flat_batch(tensor, shape, own) for tensor, own in named.values()]
+        flat.append(flat_batch(tensor, shape, own))
     counts = [tensor.shape[1] for tensor in flat]
     if len(set(counts)) > 1 or counts[0] == 0:
         raise InputError(f"The data tensors must have the same number of rows, at least one, but they have {counts}.")

@@ -11,7 +11,7 @@ from torchopt_lab.core.result import Status
 from torchopt_lab.cutting.backend import Reply
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Domain, Region
-from torchopt_lab.cutting.master import Master, Model, continuous_units
+from torchopt_lab.cutting.master import Master, Model, continuous_units, near_bounds
 from torchopt_lab.cutting.oracle import Oracle, Sample
 from torchopt_lab.cutting.polish import polish
 from torchopt_lab.cutting.state import State
@@ -20,6 +20,8 @@ from torchopt_lab.cutting.walls import require_finite, walls_at
 
 _FAR = 1e20
 _RETREATS = 60
+_NEAR = 100.0
+"""How far from the incumbent theta is first cut, in steps that change the objective by its own size."""
 _LEAST_SLICE = 5.0
 """Seconds. A backend does not hear Ctrl-C, so one solve lasts no longer than this or the time already spent."""
 
@@ -189,7 +191,7 @@ class Search:
         region, master, model = self.region, self.setting.master, self._model()
         seconds = min(self.budget.remaining, max(_LEAST_SLICE, self.budget.seconds))
         # Backends report an unbounded model reliably only when it is linear.
-        if region.bounded or master.solve(model, relax=True).status not in (Status.UNBOUNDED, Status.FAILED):
+        if model.bounded or master.solve(model, relax=True).status not in (Status.UNBOUNDED, Status.FAILED):
             reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
             if reply.status in (Status.UNBOUNDED, Status.FAILED):
                 master.discard()
@@ -197,7 +199,7 @@ class Search:
             if reply.status != Status.UNBOUNDED:
                 return reply
         reach = self.radius * np.maximum(np.abs(model.centre), continuous_units(region, self.cuts, self.size))
-        reach[np.isfinite(region.upper - region.lower)] = math.inf
+        reach[np.isfinite(model.upper - model.lower)] = math.inf
         reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds, reach=reach)
         if reply.status == Status.INFEASIBLE and self.incumbent is not None:
             # Nothing near is better. Cuts on all sides close the directions in which the master is nearly flat.
@@ -218,9 +220,9 @@ class Search:
         floor = max(floor, self.cuts.least(self.region.lower, self.region.upper))
         # A tight tolerance needs a small unit, to stay clear of the backend's own, but a wide gap needs a large one.
         unit = self.size * min(max(1e4 * self.budget.tol, 1e-4), 1.0)
-        if self.region.bounded:
-            unit = max(unit, 1e-3 * (height - floor))
-        return Model(self.cuts, self.walls, self.excluded, centre, height, unit, floor, ceiling)
+        bounds = near_bounds(self.region, self.cuts, centre, self.size)
+        model = Model(self.cuts, self.walls, self.excluded, centre, height, unit, floor, ceiling, *bounds)
+        return model._replace(unit=max(unit, 1e-3 * (height - floor))) if model.bounded else model
 
     def known_range(self) -> tuple[float, float]:
         return -math.inf if self.sampled else self.bound, self.objective
@@ -233,7 +235,7 @@ class Search:
             self.end(Status.INFEASIBLE)
         if not reply.points:
             return
-        points = self.region.snap(np.array(reply.points[:count]))
+        points = np.array([self.drawn_in(point) for point in self.region.snap(np.array(reply.points[:count]))])
         new = np.unique(points[[not self.knows(point) for point in points]], axis=0)
         if self.knows(points[0]):
             self._leave(points[0], stuck=not len(new) and self.bound <= self.former_bound)
@@ -241,8 +243,27 @@ class Search:
         self.explore(new)
         if reply.status == Status.UNBOUNDED and self.objective < before - abs(before):
             self.radius *= 10
-            if np.abs(self.cuts.points[-1]).max() > _FAR:
+            last = self.cuts.points[-1]
+            if np.isinf(np.where(last > 0, self.region.upper, self.region.lower)[np.abs(last) > _FAR]).any():
                 self.end(Status.UNBOUNDED)
+
+    def drawn_in(self, point: np.ndarray) -> np.ndarray:
+        """A point with theta nearer the incumbent's whose cut rules this one out too, or else this one.
+
+        Cuts from far away are so steep that backends misjudge the master, and they say little about the optimum.
+        """
+        whole = self.region.integer
+        if self.incumbent is None or whole == self.region.size:
+            return point
+        base = np.concatenate([point[:whole], self.incumbent[whole:]])
+        distance = np.abs((point - base) / continuous_units(self.region, self.cuts, self.size)).max()
+        reach = _NEAR
+        while 2 * reach < min(distance, _FAR):
+            nearer = base + reach / distance * (point - base)
+            if not self.knows(nearer) and self.tangents(nearer[None]).at(point)[0] > self.objective + self.size:
+                return nearer
+            reach *= 10
+        return point
 
     def explore(self, points: np.ndarray) -> None:
         if self.region.integer < self.region.size:
