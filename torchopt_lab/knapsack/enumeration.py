@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchopt_lab.knapsack.problem import Knapsacks
+from torchopt_lab.core.loop import Budget, deferred_interrupt
+from torchopt_lab.core.result import Result, Status, status_where
+from torchopt_lab.knapsack.problem import Knapsacks, negligible_value
 
 _CELLS = 2**20
 
@@ -13,8 +15,30 @@ def is_small(problems: Knapsacks) -> bool:
     return items <= 16 and count << items <= 2**24
 
 
-def best_choices(problems: Knapsacks) -> tuple[Tensor, Tensor]:
-    """The best choice of each problem and its value, in float64. Of equal ones, that which takes earlier items."""
+def enumerated(problems: Knapsacks, budget: Budget) -> Result[Tensor]:
+    """In float64. The problems that the budget does not reach take nothing, and are bounded by their rewards."""
+    with deferred_interrupt(budget):
+        choices, values = _best_choices(problems, budget)
+    bounds, gaps = values.clone(), torch.zeros_like(values)
+    if len(left := problems.rewards[len(values) :].double()):
+        most = left.clamp(min=0).sum(1)
+        choices, values = torch.cat([choices, torch.zeros_like(left)]), torch.cat([values, torch.zeros_like(most)])
+        bounds = torch.cat([bounds, most])
+        gaps = torch.cat([gaps, torch.where(most > 0, most / negligible_value(left), 0.0)])
+    return Result(
+        solution=choices,
+        objective=values,
+        bound=bounds,
+        gap=gaps,
+        status=status_where(values.isfinite() & (gaps == 0), Status.OPTIMAL, values),
+        iterations=1,
+        seconds=budget.seconds,
+        interrupted=budget.interrupted,
+    )
+
+
+def _best_choices(problems: Knapsacks, budget: Budget) -> tuple[Tensor, Tensor]:
+    """The best choices and their values, while time lasts. Of equal choices, that which takes earlier items."""
     batch, items = problems.rewards.shape
     count, device = problems.scenarios.shape[1], problems.rewards.device
     patterns = ((torch.arange(2**items, device=device)[:, None] >> torch.arange(items, device=device)) & 1).double()
@@ -32,4 +56,6 @@ def best_choices(problems: Knapsacks) -> tuple[Tensor, Tensor]:
         own = slice(start, start + group)
         costs = penalties(problems.scenarios[own]) if shared is None else shared
         found.append((problems.rewards[own].double() @ patterns.T - costs).max(1))
+        if budget.remaining == 0:
+            break
     return patterns[torch.cat([best.indices for best in found])], torch.cat([best.values for best in found])

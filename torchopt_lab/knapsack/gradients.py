@@ -37,6 +37,8 @@ class Surrogate:
         if self.name == "interpolation":
             shifts, weights = -self.smoothing * incoming[:, None], torch.full_like(incoming[:, :1], -1 / self.smoothing)
         else:
+            what = f"Perturbing {len(rewards):,} problem(s) {self.draws:,} times"
+            checks.check_memory(what, 48 * self.draws * rewards.numel(), "Lower draws, or the size of the batch.")
             # Seeded by the rewards too, so that training does not see the same noise at every step.
             generator = randomness.stream(plan.method.seed, zlib.crc32(rewards.cpu().numpy().tobytes()))
             noise = randomness.normal(generator, (len(rewards), self.draws, rewards.shape[1]), rewards)

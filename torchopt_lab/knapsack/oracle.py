@@ -8,6 +8,7 @@ from torch import Tensor
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.oracle import Rows, Sample
 from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.knapsack.problem import negligible_value
 
 _CHUNK_CELLS = 2**19
 _BLOCKS = 16
@@ -44,14 +45,12 @@ def knapsack_solver(
     """The solver of one problem. Its objective and bound are the knapsack's with the sign changed."""
     rewards = oracle.rewards
     nothing = torch.zeros_like(rewards)
-    sizes = rewards[rewards != 0].abs()
     return Solver(
         Domain(len(rewards)),
         oracle,
         method,
         starts=nothing if warm_start is None else torch.stack([nothing, warm_start.to(nothing)]),
-        # Taking nothing may be best, and no gap can be relative to its value of zero.
-        negligible=1e-3 * sizes.min().item() if len(sizes) else 0.0,
+        negligible=negligible_value(rewards).item(),
         reduce=oracle.scenarios.reduce,
         leader=leader,
     )

@@ -9,6 +9,9 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import working_dtype
+from torchopt_lab.cutting.batch import check_batch_memory
+
+_CELLS = 2**22
 
 
 class Knapsacks(NamedTuple):
@@ -25,7 +28,7 @@ class Knapsacks(NamedTuple):
 
 def checked(rewards: Any, scenarios: Any, capacity: Any, penalty: Any) -> tuple[Knapsacks, torch.Size]:
     """A layer's inputs with one batch dimension, and the shape that it stands for."""
-    rewards, scenarios = checks.real_tensor("rewards", rewards), checks.real_tensor("scenarios", scenarios)
+    rewards, scenarios = checks.as_tensor("rewards", rewards), checks.as_tensor("scenarios", scenarios)
     checks.same_device(rewards=rewards, scenarios=scenarios)
     shape = batch_shape(rewards=(rewards, 1), scenarios=(scenarios, 2))
     if scenarios.shape[-1] != rewards.shape[-1] or scenarios.numel() == 0:
@@ -33,6 +36,8 @@ def checked(rewards: Any, scenarios: Any, capacity: Any, penalty: Any) -> tuple[
             f"scenarios must have at least one row, and a column for each of the {rewards.shape[-1]} rewards, "
             f"but its shape is {tuple(scenarios.shape)}."
         )
+    check_batch_memory(shape, [(rewards, 1), (scenarios, 2)], 64 + 32 * rewards.shape[-1])
+    rewards, scenarios = checks.real_tensor("rewards", rewards), checks.real_tensor("scenarios", scenarios)
     shared = scenarios.shape[:-2].numel() == 1
     scenarios = scenarios.reshape(1, *scenarios.shape[-2:]) if shared else flat_batch(scenarios, shape, 2)
     # Checked on every call, since training can push a learned one below zero.
@@ -55,7 +60,19 @@ def value_gradients(
         return in_rewards, None, None, None
     if len(scenarios) == 1:
         choices, weights = choices.flatten(0, 1)[None], weights.flatten(0, 1)[None]
-    excess = (choices @ scenarios.to(dtype).mT - capacity).clamp_(min=0)
-    shares = (excess > 0) * (weights / scenarios.shape[1])
-    in_scenarios = shares.mT @ (choices * -penalty) if wanted[1] else None
-    return in_rewards, in_scenarios, penalty * shares.sum(), -(shares * excess).sum()
+    in_scenarios = torch.empty_like(scenarios, dtype=dtype) if wanted[1] else None
+    in_capacity = in_penalty = weights.new_zeros(())
+    # In parts, since the load of every choice in every scenario can far outgrow the inputs.
+    length = max(_CELLS // weights.numel(), 1)
+    for start in range(0, scenarios.shape[1], length):
+        excess = (choices @ scenarios[:, start : start + length].to(dtype).mT - capacity).clamp_(min=0)
+        shares = (excess > 0) * (weights / scenarios.shape[1])
+        in_capacity, in_penalty = in_capacity + penalty * shares.sum(), in_penalty - (shares * excess).sum()
+        if in_scenarios is not None:
+            in_scenarios[:, start : start + length] = shares.mT @ (choices * -penalty)
+    return in_rewards, in_scenarios, in_capacity, in_penalty
+
+
+def negligible_value(rewards: Tensor) -> Tensor:
+    """What the gap is relative to at least. Taking nothing may be best, and no gap can be relative to its zero."""
+    return 1e-3 * rewards.abs().masked_fill(rewards == 0, torch.inf).amin(-1).nan_to_num(posinf=0.0)

@@ -3,16 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import solving
-from torchopt_lab.core.result import Result, Status, status_where
+from torchopt_lab.core.result import Result
 from torchopt_lab.cutting.batch import solve_each
 from torchopt_lab.cutting.oracle import Rows
 from torchopt_lab.cutting.solver import Method, Solver
-from torchopt_lab.knapsack.enumeration import best_choices, is_small
+from torchopt_lab.knapsack.enumeration import enumerated, is_small
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
 from torchopt_lab.knapsack.problem import Knapsacks
 
@@ -27,7 +26,7 @@ class Plan:
         """In float64, with one batch dimension and no gradient."""
         with solving(problems.rewards.device):
             if self.enumerate_small and is_small(problems):
-                return _enumerated(problems, budget)
+                return enumerated(problems, budget)
             capacity, penalty = problems.capacity.item(), problems.penalty.item()
 
             def solver(index: int) -> Solver:
@@ -46,16 +45,3 @@ class Plan:
 def _negated(value: Any) -> Any:
     # Subtracted from zero, so that an empty knapsack is not worth -0.
     return None if value is None else 0 - value
-
-
-def _enumerated(problems: Knapsacks, budget: Budget) -> Result[Tensor]:
-    choices, values = best_choices(problems)
-    return Result(
-        solution=choices,
-        objective=values,
-        bound=values.clone(),
-        gap=torch.zeros_like(values),
-        status=status_where(values.isfinite(), Status.OPTIMAL, values),
-        iterations=1,
-        seconds=budget.seconds,
-    )
