@@ -86,7 +86,9 @@ def _rounded(rows: Rows, point: Tensor, bound: Tensor, tol: float, dtype: torch.
         return model, certificate.objective(rows, model.weight.double(), rows.slacks(rows.point(model)))
 
     model, objective = evaluate(point)
-    for stretch in (tol / 64, tol / 4):
+    # Stretches beyond the tolerance prove nothing, but they still save a model that rounding has ruined.
+    eps = torch.finfo(dtype).eps
+    for stretch in (tol / 64, tol / 4, *(eps * factor for factor in (8, 512, 32768) if eps * factor > tol / 4)):
         short = certificate.relative_gap(objective, bound) > tol
         if not short.any():
             break

@@ -38,9 +38,9 @@ def read_inputs(
     X: Any, y: Any, sample_weight: Any, C: Tensor | float, class_weight: str | tuple[float, float] | None
 ) -> Inputs:
     sparse = hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.layout != torch.strided)
-    X = checks.sparse_matrix("X", X) if sparse else checks.real_tensor("X", X)
-    y = checks.real_tensor("y", y, device=X.device)
-    weights = None if sample_weight is None else checks.real_tensor("sample_weight", sample_weight, device=X.device)
+    X = checks.sparse_matrix("X", X) if sparse else checks.as_tensor("X", X)
+    y = checks.as_tensor("y", y, X.device)
+    weights = None if sample_weight is None else checks.as_tensor("sample_weight", sample_weight, X.device)
     checks.same_device(X=X, y=y, sample_weight=weights)
     shape = batch_shape(X=(X, 2), y=(y, 1), sample_weight=(weights, 1))
     if 0 in X.shape:
@@ -51,6 +51,9 @@ def read_inputs(
                 f"X has {X.shape[-2]:,} rows, but {name} has the shape {tuple(values.shape)}. "
                 f"X must be (..., n, p) and {name} (..., n)."
             )
+    _check_size(X, shape.numel())
+    X, y = X if sparse else checks.real_tensor("X", X), checks.real_tensor("y", y)
+    weights = None if weights is None else checks.real_tensor("sample_weight", weights)
     if weights is not None and (weights < 0).any():
         raise InputError(f"sample_weight must not be negative, but it holds {weights.min().item():g}.")
     signs = flat_batch(_signs(y.detach()), shape, 1)
@@ -84,6 +87,16 @@ def read_start(start: Any, inputs: Inputs) -> LinearModel | None:
             f"not {tuple(weight.shape)} and {tuple(bias.shape)}."
         )
     return LinearModel(flat_batch(weight, inputs.shape, 1), flat_batch(bias, inputs.shape, 0))
+
+
+def _check_size(X: Tensor, batch: int) -> None:
+    count, width = X.shape[-2:]
+    copy = 16 * X._nnz() * (2 + batch) if X.is_sparse else 8 * count * width * (1 if X.ndim == 2 else batch)
+    checks.check_memory(
+        f"SVM on {batch:,} problem(s) of {count:,} rows and {width:,} columns",
+        copy + 100 * batch * (count + width),
+        "Solve fewer problems at once, drop unused columns, or keep a mostly zero X sparse.",
+    )
 
 
 def _signs(y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchopt_lab.core import randomness
+from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.svm import certificate
 from torchopt_lab.svm.line_search import line_search
@@ -52,6 +52,11 @@ class Planes:
         point, objective = certificate.first_point(self.rows, self.warm_start)
         batch, size = point.shape
         slots = max(min(size + 16, _MAX_CUTS, 2**23 // size), 8)
+        checks.check_memory(
+            f"Keeping {slots} cuts for each of {batch:,} problem(s)",
+            batch * slots * (48 * size + 32 * slots),
+            "Solve fewer problems at once, or use method='newton'.",
+        )
         cuts, mixture = point.new_zeros(batch, slots, 2, size), point.new_zeros(batch, slots)
         mixture[:, 0].fill_(1)
         return PlanesState(point, objective, torch.zeros_like(objective), point, cuts, mixture, 0 * mixture, 0)
