@@ -4,13 +4,14 @@ import argparse
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchopt_lab import save
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.report import Report
 from torchopt_lab.cli.terminal import warn
@@ -20,7 +21,7 @@ from torchopt_lab.core.loop import watch
 from torchopt_lab.core.result import Record
 from torchopt_lab.files.reader import read_table
 from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import check_table_path
+from torchopt_lab.files.writer import check_table_path, write_table
 
 _PROGRESS_SECONDS = 3.0
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")
@@ -46,6 +47,14 @@ class Job:
         table = read_table(path, chosen if header is None else replace(chosen, header=header))
         self.report.follow(path, table.notes)
         return table
+
+    def write(self, columns: Sequence[tuple[str, Any]], what: str) -> None:
+        write_table(self.args.out, columns)
+        self.report.say(f"Wrote {what} to {self.args.out}")
+
+    def save(self, model: Any) -> None:
+        save(model, self.args.save)
+        self.report.say(f"Saved the model to {self.args.save}")
 
     def tensor(self, array: Any, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.tensor(array, dtype=dtype, device=self.device)

@@ -101,6 +101,11 @@ def add_evaluation(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_limits(parser: argparse.ArgumentParser, tol: str) -> None:
+    parser.add_argument("--tol", type=positive, help=tol)
+    parser.add_argument("--max-iter", type=whole(1), metavar="N", help="the most steps to take")
+
+
 def add_ignore(parser: argparse.ArgumentParser, help: str = "columns to leave out") -> None:
     parser.add_argument("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help=help)
 
@@ -109,5 +114,5 @@ def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", type=PlotFile, metavar="FILE", help=f"draw {what} (.png, .svg or .pdf)")
 
 
-def add_save(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--save", type=ModelFile, metavar="MODEL", help="store the model, for predict")
+def add_save(parser: argparse.ArgumentParser, help: str = "store the model, for predict") -> None:
+    parser.add_argument("--save", type=ModelFile, metavar="MODEL", help=help)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchopt_lab import InputError
 from torchopt_lab.cli.job import Job
 from torchopt_lab.files.classes import Schema, Source
+from torchopt_lab.files.labels import listing
 from torchopt_lab.files.libsvm import is_libsvm, read_libsvm
 from torchopt_lab.files.table import Table
 from torchopt_lab.files.writer import write_beside, write_table
@@ -16,10 +16,8 @@ from torchopt_lab.svm.multiclass import predicted_classes
 
 def predict(job: Job, model: Any) -> None:
     args, report, schema = job.args, job.report, Schema.from_metadata(model.metadata)
-    if args.ratings:
-        raise InputError(f"{args.model} is a classifier, which takes no --ratings. Leave it out.")
     source = read_source(job, args.input)
-    predicted = predicted_classes(model(schema.features(source).to(job.device))).cpu()
+    predicted = predicted_classes(model(schema.features(source, new=True).to(job.device))).cpu()
     write_predictions(args.out, source, schema, predicted)
     report.say(f"Wrote {len(predicted):,} prediction(s) to {args.out}")
     report.record(predictions=len(predicted), accuracy=None)
@@ -28,21 +26,21 @@ def predict(job: Job, model: Any) -> None:
         report.say(f"Accuracy against the file's {schema.target}: {accuracy:.1%}")
         report.record(accuracy=accuracy)
         if unknown := int((targets == len(schema.classes)).sum()):
-            report.note(
-                f"{unknown:,} row(s) have a class other than {', '.join(schema.classes[:12])}, and count as wrong."
-            )
+            report.note(f"{unknown:,} row(s) have a class other than {listing(schema.classes)}, and count as wrong.")
 
 
 def read_source(job: Job, path: str) -> Source:
     """A LIBSVM file, unless it does not look like one or the user has named a separator."""
     if job.args.separator is None and is_libsvm(path, job.args.encoding):
-        return read_libsvm(path, job.args.encoding)
+        rows = read_libsvm(path, job.args.encoding)
+        job.report.follow(path, rows.notes)
+        return rows
     return job.read(path)
 
 
 def write_predictions(path: str, source: Source, schema: Schema, predicted: Tensor) -> None:
     names = np.array(schema.classes, dtype=object)[predicted.numpy()]
     if isinstance(source, Table):
-        write_beside(path, source, {"prediction": names}, {})
+        write_beside(path, source, {"prediction": names})
     else:
         write_table(path, [(schema.target, source.labels), ("prediction", names)])

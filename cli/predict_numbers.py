@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from torchopt_lab import InputError
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure
 from torchopt_lab.core.scaling import root_mean_square
@@ -12,11 +11,9 @@ from torchopt_lab.files.writer import write_beside
 
 def predict(job: Job, model: Any) -> None:
     args, report, target = job.args, job.report, model.metadata["target"]
-    if args.ratings:
-        raise InputError(f"{args.model} is a regression, which takes no --ratings. Leave it out.")
     table = job.read(args.input)
-    predictions = model(job.tensor(encode(table, model.metadata["codes"], report.note)))
-    write_beside(args.out, table, {"prediction": predictions.cpu().numpy()}, {})
+    predictions = model(job.tensor(encode(table, model.metadata["codes"], new=True)))
+    write_beside(args.out, table, {"prediction": predictions.cpu().numpy()})
     report.say(f"Wrote {len(table):,} prediction(s) to {args.out}")
     report.record(predictions=len(table), rmse=None)
     if (truth := table.find(target)) is not None and table.is_numeric(truth):

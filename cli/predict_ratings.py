@@ -9,8 +9,9 @@ import torch
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure
 from torchopt_lab.core.scaling import root_mean_square
+from torchopt_lab.files.columns import id_labels
 from torchopt_lab.files.dataset import merge_repeats
-from torchopt_lab.files.ratings import Ratings, find_roles, id_labels, read_ratings
+from torchopt_lab.files.ratings import Ratings, find_roles, read_ratings
 from torchopt_lab.files.table import Table
 from torchopt_lab.files.writer import write_beside
 from torchopt_lab.modules.recommender import Recommender

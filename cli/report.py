@@ -19,7 +19,7 @@ from torchopt_lab.core.result import Result, Status
 class Report:
     def __init__(self) -> None:
         self._blocks: list[str | Table] = []
-        self._data: dict[str, Any] = dict.fromkeys(("status", "objective", "bound", "gap", "seconds"))
+        self._data: dict[str, Any] = dict.fromkeys(("status", "objective", "bound", "gap", "iterations", "seconds"))
         self._notes: dict[str | None, list[str]] = {None: []}
 
     @property
@@ -54,6 +54,7 @@ class Report:
         """Records the keys that every command has, and returns the status in words."""
         status = Status(int(result.status))
         self.record(status=status.name.lower(), objective=result.objective, bound=result.bound, gap=result.gap)
+        self.record(iterations=result.iterations)
         gap = "" if result.gap is None else f" (gap {float(result.gap):.2g})"
         stopped = "interrupted" if result.interrupted else "stopped at its limit"
         words = {

@@ -9,6 +9,9 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.grid import ReadOptions
+from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.table import Table
 from torchopt_lab.trainers.place import Place
 
 
@@ -28,8 +31,18 @@ class ShardedData(LightningDataModule, Generic[Shard]):
 
     def __init__(self) -> None:
         super().__init__()
-        self.notes: list[str] = []
+        self.read_options = ReadOptions()
+        self._notes: dict[str, list[str]] = {}
+
+    @property
+    def notes(self) -> list[str]:
         """What was dropped, merged or assumed in reading."""
+        return [note for notes in self._notes.values() for note in notes]
+
+    def _table(self, path: str | None) -> Table:
+        table = read_table(str(path), self.read_options)
+        self._notes[table.path] = table.notes
+        return table
 
     def shard(self, place: Place) -> Shard:
         """This process's rows, on its device. All processes call it together."""

@@ -15,7 +15,6 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.dataset import RatingsDataset
 from torchopt_lab.files.encoding import ColumnCode
 from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features
-from torchopt_lab.files.reader import read_table
 from torchopt_lab.files.streams import Stream, open_stream
 from torchopt_lab.interpretable.planted import planted_features
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
@@ -162,11 +161,11 @@ class RatingsData(EntryData):
     def _dataset(self) -> RatingsDataset:
         if self.path is None:
             return _made_up()
-        tables = [None if path is None else read_table(path) for path in (self.features, self.row_features)]
-        ratings = read_table(self.path)
-        data = RatingsDataset.read(ratings, tables[0], tables[1], self.roles)
-        self.notes = [note for table in (ratings, *tables) if table is not None for note in table.notes]
-        return data
+        ratings = self._table(self.path)
+        features, row_features = (
+            None if path is None else self._table(path) for path in (self.features, self.row_features)
+        )
+        return RatingsDataset.read(ratings, features, row_features, self.roles)
 
     def _open(self) -> Stream:
         stream = open_stream(str(self.path), _CHUNK_ENTRIES)
@@ -191,7 +190,7 @@ class RatingsData(EntryData):
             Ids(list(map(str, range(max(survey[2] for survey in surveys))))),
         )
         features = place.together(
-            lambda: None if self.features is None else read_features(read_table(self.features), col_ids, names[1])
+            lambda: None if self.features is None else read_features(self._table(self.features), col_ids, names[1])
         )
         first, size, dtype = int(offsets[top]), int(offsets[bottom] - offsets[top]), RatingsDataset.dtype_for(low, high)
         # The columns and the values of a range are asked for one after the other.

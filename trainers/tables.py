@@ -1,6 +1,6 @@
 """Data modules for problems that are a sum over the rows of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +14,7 @@ from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.cutting.oracle import Rows
 from torchopt_lab.files import classes
 from torchopt_lab.files.encoding import ColumnCode, feature_names
-from torchopt_lab.files.items import read_items
-from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.items import Items, read_items
 from torchopt_lab.files.regression import RegressionDataset
 from torchopt_lab.files.streams import Stream, open_stream
 from torchopt_lab.files.table import Table
@@ -124,9 +123,7 @@ class _LabelledData(RowData):
         raise NotImplementedError
 
     def _read(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        table = read_table(str(self.path))
-        self.notes = table.notes
-        return self._from_table(table)
+        return self._from_table(self._table(self.path))
 
     def _made_up(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
         X, y, _ = planted(20_000, 40, 5, noise=0.5, correlation=0.5)
@@ -158,16 +155,11 @@ class _LabelledData(RowData):
         if self.categorical:
             about["classes"] = [f"{label:.15g}" for label in labels.tolist()]
 
-        def rows(span: range, first: int) -> Rows:
-            def read(start: int, stop: int) -> list[Tensor]:
-                table = torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(place.device)
-                y = table[:, -1].contiguous()
-                return [(table[:, :-1] - mean).div_(spread), torch.searchsorted(labels, y) if self.categorical else y]
+        def convert(table: Tensor) -> list[Tensor]:
+            y = table[:, -1].contiguous()
+            return [(table[:, :-1] - mean).div_(spread), torch.searchsorted(labels, y) if self.categorical else y]
 
-            return StreamedRows(read, len(span), self.chunk_rows, place.reduce, span.start - first)
-
-        held = rows(spans[1], edge) if edge < stream.count else None
-        training = rows(spans[0], 0)
+        training, held = _streamed_rows(stream, edge, self.chunk_rows, place, convert)
         return TableShard(training, held, _fingerprint(training), Scaling(mean, spread), about)
 
     def _survey(
@@ -177,8 +169,7 @@ class _LabelledData(RowData):
         origin, labels = stream.read(0, 1)[0], set[float]()
         sums, squares = np.zeros_like(origin), np.zeros_like(origin)
         for span in (training, held):
-            for start in span[:: self.chunk_rows]:
-                chunk = stream.read(start, min(start + self.chunk_rows, span.stop))
+            for chunk in stream.chunks(span, self.chunk_rows):
                 if self.categorical:
                     labels.update(np.unique(chunk[:, -1]).tolist())
                 if len(labels) > classes.MAX_CLASSES:
@@ -208,8 +199,8 @@ class ClassificationData(_LabelledData):
 
     def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
         target = classes.target_name(table, self.target)
-        known = classes.labelled(table, target, self.notes)
-        schema = classes.learn_schema(known, target, self.ignore, self.notes)
+        known = classes.labelled(table, target)
+        schema = classes.learn_schema(known, target, self.ignore)
         return *classes.Examples.read(known, schema), {
             "target": target,
             "codes": schema.codes,
@@ -247,36 +238,35 @@ class ScenarioData(RowData):
             rewards, scenarios = published_instance(50_000, 20)
             return self._split([scenarios], place, names=[f"item{item + 1}" for item in range(20)], rewards=rewards)
         if not self.stream:
-            names, rewards, scenarios = place.together(lambda: self._items(read_table(str(self.path))))
+            names, rewards, scenarios = place.together(lambda: self._items(self._table(self.path)))
             return self._split([scenarios], place, names=names, rewards=rewards)
         stream = place.together(lambda: open_stream(str(self.path), self.chunk_rows))
         names, rewards, _ = place.together(lambda: self._items(stream.heading()))
         stream.choose([stream.names.index(name) if name in stream.names else item for item, name in enumerate(names)])
         edge = max(stream.count - round(self.holdout * stream.count), 1)
+        own = place.span(0, stream.count)
+        place.together(lambda: sum(map(len, stream.chunks(own, self.chunk_rows))))  # Checks every cell.
+        training, held = _streamed_rows(stream, edge, self.chunk_rows, place, lambda table: [table])
+        return TableShard(training, held, _fingerprint(training), None, {"names": names, "rewards": rewards})
 
-        def rows(span: range, first: int) -> Rows:
-            place.together(
-                lambda: [
-                    len(stream.read(start, min(start + self.chunk_rows, span.stop)))
-                    for start in span[:: self.chunk_rows]
-                ]
-            )
+    def _items(self, scenarios: Table) -> Items:
+        return read_items(scenarios, self._table(self.rewards))
 
-            def read(start: int, stop: int) -> list[Tensor]:
-                return [torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(place.device)]
 
-            return StreamedRows(read, len(span), self.chunk_rows, place.reduce, span.start - first)
+def _streamed_rows(
+    stream: Stream, edge: int, chunk_rows: int, place: Place, convert: Callable[[Tensor], list[Tensor]]
+) -> tuple[Rows, Rows | None]:
+    """This process's part of the rows before `edge`, and of the held-out ones from there on."""
 
-        training, held = rows(place.span(0, edge), 0), rows(place.span(edge, stream.count), edge)
-        return TableShard(
-            training, held if held.total else None, _fingerprint(training), None, {"names": names, "rewards": rewards}
-        )
+    def rows(first: int, last: int) -> Rows:
+        span = place.span(first, last)
 
-    def _items(self, scenarios: Table) -> Any:
-        rewards = read_table(str(self.rewards))
-        items = read_items(scenarios, rewards)
-        self.notes = scenarios.notes + rewards.notes
-        return items
+        def read(start: int, stop: int) -> list[Tensor]:
+            return convert(torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(place.device))
+
+        return StreamedRows(read, len(span), chunk_rows, place.reduce, span.start - first)
+
+    return rows(0, edge), rows(edge, stream.count) if edge < stream.count else None
 
 
 def _number_codes(names: Sequence[str], means: Sequence[float]) -> list[ColumnCode]:

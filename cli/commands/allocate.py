@@ -20,6 +20,7 @@ from torchopt_lab.core.atomic import check_writable
 from torchopt_lab.epidemic import Compartments, Parameters
 from torchopt_lab.files import campaign
 from torchopt_lab.files.campaign import Config, Epidemic, NamedPlaces
+from torchopt_lab.files.labels import listing
 from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules import DELPHI, VaccineAllocation
 from torchopt_lab.vaccine import Outlook
@@ -125,6 +126,7 @@ def _read(job: Job, config: Config) -> _Problem:
         raise InputError(f"{config.path}: {error}") from error
     candidates = campaign.read_places(tables["candidates"], regions, ("city", "site", "name"))
     counties = campaign.read_places(tables["counties"], regions, ("county", "fips", "name"))
+    campaign.check_axes(config, candidates.places, counties.places)
     for place in np.setdiff1d(np.arange(len(regions)), candidates.places.region):
         job.report.note(f"{tables['candidates'].path} has no site in {regions[place]}.")
     return _Problem(regions, groups, outlook, candidates, counties)
@@ -204,7 +206,7 @@ def _show(job: Job, problem: _Problem, plan: Plan, result: PlanResult, baselines
     def row(place: int) -> list[Any]:
         name = problem.regions[place]
         own = [site for region, site in zip(sites["region"], sites["site"], strict=True) if region == name]
-        return [name, round(given[place].item()), len(own), ", ".join(own[:5]) + ", ..." * (len(own) > 5)]
+        return [name, round(given[place].item()), len(own), listing(own, 5)]
 
     report.say()
     report.table(

@@ -4,7 +4,7 @@ import argparse
 
 from torch import Tensor
 
-from torchopt_lab import LinearModel, Status, save
+from torchopt_lab import LinearModel, Status
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.predict_classes import read_source, write_predictions
@@ -38,21 +38,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(job: Job) -> None:
-    args, report, notes = job.args, job.report, list[str]()
+    args, report = job.args, job.report
     source = read_source(job, args.table)
     target = classes.target_name(source, args.target)
-    known = classes.labelled(source, target, notes)
+    known = classes.labelled(source, target)
     unseen: classes.Source | None
     if args.test:
         source = read_source(job, args.test)
-        training, unseen = known, classes.labelled(source, target, notes)
+        training, unseen = known, classes.labelled(source, target)
     else:
         training, unseen = classes.split(known, target, args.holdout, args.seed)
-    schema = classes.learn_schema(training, target, args.ignore, notes)
+    schema = classes.learn_schema(training, target, args.ignore)
     train = Examples.read(training, schema)
-    test = None if unseen is None else Examples.read(unseen, schema)
-    for note in notes:
-        report.note(note)
+    test = None if unseen is None else Examples.read(unseen, schema, new=bool(args.test))
 
     model, influence, status = _fit(job, train, schema)
     confusion = _measure(job, model, schema, train, test)
@@ -60,8 +58,7 @@ def run(job: Job) -> None:
     if args.save:
         stored = LinearPredictor(*model)
         stored.metadata = schema.metadata(status.name.lower())
-        save(stored, args.save)
-        report.say(f"Saved the model to {args.save}")
+        job.save(stored)
     if args.out:
         write_predictions(args.out, source, schema, _predict(model, schema.features(source)))
         report.say(f"Wrote predictions to {args.out}")
@@ -112,12 +109,12 @@ def _measure(job: Job, model: LinearModel, schema: Schema, train: Examples, test
 
 def _describe(job: Job, model: LinearModel, influence: Tensor, schema: Schema) -> None:
     names, favoured = schema.feature_names, schema.classes[-len(influence) :]
-    job.report.record(features=names, weights=model.weight, bias=model.bias)
+    job.report.record(features=names, coefficients=model.weight, intercept=model.bias)
     largest = influence.abs().flatten().topk(min(_FEATURES_SHOWN, influence.numel())).indices.tolist()
     places = [divmod(place, len(names)) for place in largest]
     job.report.say()
     job.report.table(
-        ["strongest features", "for class", "weight per unit", "per standard deviation"],
+        ["strongest features", "for class", "coefficient", "per standard deviation"],
         [
             (names[j], favoured[i], model.weight[i, j].item(), influence[i, j].item())
             for i, j in places

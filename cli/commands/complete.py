@@ -1,15 +1,15 @@
 """Learns from a file with one rating per line, reports its error on ratings it has not seen, and recommends."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
-from torchopt_lab import InputError, Status, save
+from torchopt_lab import InputError, Status
 from torchopt_lab.cli import options, plots, recommending
 from torchopt_lab.cli.job import Job
 from torchopt_lab.completion.fitting import METHODS
 from torchopt_lab.files.dataset import RatingsDataset
-from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules.recommender import Recommender
 
 _DEFAULT_TOP = 10
@@ -61,11 +61,9 @@ def run(job: Job) -> None:
     recommending.report_error(job, scored)
     count, everyone = args.top or _DEFAULT_TOP, range(len(data.row_ids))
     if args.save:
-        save(scored.recommender.stored(Status(int(result.status))), args.save)
-        report.say(f"Saved the model to {args.save}")
+        job.save(scored.recommender.stored(Status(int(result.status))))
     if args.out:
-        _write_top(args.out, scored.recommender, np.array(chosen or everyone), count)
-        report.say(f"Wrote the recommendations to {args.out}")
+        job.write(_top(scored.recommender, np.array(chosen or everyone), count), "the recommendations")
     if args.plot:
         _plot(args.plot, scored, data.names[2])
     if show_top:
@@ -81,7 +79,7 @@ def _chosen_rows(data: RatingsDataset, names: list[str]) -> list[int]:
     return [data.row_ids.number(name) for name in dict.fromkeys(names)]
 
 
-def _write_top(path: str, recommender: Recommender, rows: np.ndarray, count: int) -> None:
+def _top(recommender: Recommender, rows: np.ndarray, count: int) -> list[tuple[str, Any]]:
     fields = np.dtype([("row", np.int32), ("place", np.int32), ("col", np.int32), ("prediction", np.float64)])
     top = np.fromiter(recommender.top(rows, count), fields)
     columns = [
@@ -92,7 +90,7 @@ def _write_top(path: str, recommender: Recommender, rows: np.ndarray, count: int
     ]
     if recommender.titles:
         columns.append(("title", [recommender.titles.get(col) for col in top["col"].tolist()]))
-    write_table(path, columns)
+    return columns
 
 
 def _plot(path: str, scored: recommending.Evaluated, name: str) -> None:

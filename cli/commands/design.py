@@ -10,9 +10,10 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import require_answer
 from torchopt_lab.core import randomness
 from torchopt_lab.ellipsoid import DesignResult
+from torchopt_lab.files.columns import column_name
 from torchopt_lab.files.factors import MODELS, Terms, model_terms
-from torchopt_lab.files.points import column_name
-from torchopt_lab.files.table import Table, clean_label
+from torchopt_lab.files.labels import clean_label, listing
+from torchopt_lab.files.table import Table
 from torchopt_lab.files.writer import write_beside, write_table
 from torchopt_lab.leverage.rows import DependentColumns
 from torchopt_lab.modules.design import DOptimalDesign
@@ -51,8 +52,7 @@ def run(job: Job) -> None:
 
     what = "Weights on" if args.runs is None else f"{args.runs:,} runs of"
     report.say(f"{what} {len(rows):,} of the {len(table):,} candidates: {report.outcome(result)}")
-    listing = ", ".join(terms.names[:20]) + (", ..." if len(terms.names) > 20 else "")
-    report.say(f"The {args.model} model has {len(terms.names)} terms: {listing}")
+    report.say(f"The {args.model} model has {len(terms.names)} terms: {listing(terms.names, 20)}")
     report.say(f"D-efficiency: at least {np.floor(1e4 * result.efficiency.item() + 0.01) / 100:.2f}% of any design's")
     names = [column_name(table, column) for column in range(len(table.names))]
     settings = _cells(table.take(chosen))
@@ -66,7 +66,7 @@ def run(job: Job) -> None:
 
     if args.out:
         if args.runs is None:
-            write_beside(args.out, table.take(chosen), {"weight": amounts[rows]}, {})
+            write_beside(args.out, table.take(chosen), {"weight": amounts[rows]})
         else:
             order = randomness.stream(args.seed).permutation(np.repeat(rows, amounts[rows]))
             write_table(args.out, [(name, table.stored(column).take(order)) for column, name in enumerate(names)])
@@ -78,6 +78,17 @@ def run(job: Job) -> None:
 
 def _solve(job: Job, terms: Terms) -> DesignResult:
     args = job.args
+    count, size = terms.matrix.shape
+    if args.runs is not None and args.runs < size:
+        raise InputError(
+            f"--runs {args.runs} cannot estimate the {size} terms of the {args.model} model ({listing(terms.names)}). "
+            f"Ask for at least {size}, --ignore a column{', or choose a smaller --model' * (args.model != 'linear')}."
+        )
+    if args.no_replicates and args.runs > count:
+        raise InputError(
+            f"--runs is {args.runs:,}, but {args.candidates} has only {count:,} candidates. "
+            "Ask for fewer, or leave out --no-replicates."
+        )
     layer = DOptimalDesign(
         args.runs, replicates=not args.no_replicates, starts=args.starts, time_limit=job.time_limit(), seed=args.seed
     )

@@ -64,7 +64,7 @@ def run(job: Job) -> None:
     if new_table is not None and new is not None:
         written, added = new_table, _score(job, ellipsoid, new_table, new)
     if args.out:
-        write_beside(args.out, written, {name: cells.cpu().numpy() for name, cells in added.items()}, {})
+        write_beside(args.out, written, {name: cells.cpu().numpy() for name, cells in added.items()})
         report.say()
         report.say(f"Wrote {args.out}")
     if args.plot:
@@ -101,7 +101,7 @@ def _solve(job: Job, X: Tensor, names: list[str]) -> EllipsoidResult:
 def _describe(job: Job, result: EllipsoidResult, names: list[str]) -> None:
     report, ellipsoid = job.report, result.solution
     (lengths, directions), log_volume = ellipsoid.axes(), ellipsoid.log_volume().item()
-    report.record(columns=names, center=ellipsoid.center, shape=ellipsoid.shape, log_volume=log_volume)
+    report.record(coordinates=names, center=ellipsoid.center, shape=ellipsoid.shape, log_volume=log_volume)
     report.record(semi_axes=lengths, directions=directions, volume_gap=result.volume_gap)
     report.record(sample_size=result.sample_size, left_out=result.outside)
     volume = figure(math.exp(log_volume)) if abs(log_volume) < 700 else f"exp({log_volume:.1f})"

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchopt_lab import InputError, Result, Status, save
+from torchopt_lab import InputError, Result, Status
 from torchopt_lab.cli import options, plots, recommending
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.scaling import root_mean_square
 from torchopt_lab.files.dataset import RatingsDataset, explaining_features, observed_from
 from torchopt_lab.files.ratings import Ratings
-from torchopt_lab.files.writer import write_table
 from torchopt_lab.interpretable import FeatureResult
 from torchopt_lab.interpretable.one_sided import METHODS
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
@@ -83,14 +82,16 @@ def run(job: Job) -> None:
     if len(scored.truth):
         report.say(f"complete, with hidden factors and all the features, has {figure(other_rmse)}")
     report.record(k=len(names), selected=names, ridge=result.ridge, complete_rmse=other_rmse)
-    report.record(features=[dict(zip(("feature", "adds", "coefficient", "spread"), row, strict=True)) for row in rows])
+    report.record(
+        by_feature=[dict(zip(("feature", "adds", "coefficient", "spread"), row, strict=True)) for row in rows]
+    )
     if args.save:
-        save(scored.recommender.stored(Status(int(result.status))), args.save)
-        report.say(f"Saved the model to {args.save}")
+        job.save(scored.recommender.stored(Status(int(result.status))))
     if args.out and explainer.paired:
-        write_table(args.out, [("feature", names), ("coefficient", coefficients[0].tolist())])
+        job.write([("feature", names), ("coefficient", coefficients[0].tolist())], "the coefficients")
     elif args.out:
-        write_table(args.out, [(data.names[0], data.row_ids.names), *zip(names, coefficients.T.tolist(), strict=True)])
+        by_row = zip(names, coefficients.T.tolist(), strict=True)
+        job.write([(data.names[0], data.row_ids.names), *by_row], "the coefficients")
     if args.plot:
         _plot(args.plot, rows)
 

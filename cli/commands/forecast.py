@@ -18,6 +18,7 @@ from torchopt_lab.epidemic.model import DETECTION
 from torchopt_lab.epidemic.reports import LEAST_DAYS
 from torchopt_lab.epidemic.simulate import MAX_DAYS
 from torchopt_lab.files.dates import ORDERS, parse_dates
+from torchopt_lab.files.labels import listing
 from torchopt_lab.files.series import DailyTotals, read_populations, read_series
 from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules import DELPHI
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--detection", type=options.positive, default=DETECTION, metavar="SHARE", help="of infections (default 0.2)")
     add("--daily", action="store_true", help="the counts are each day's new ones, not running totals")
     add("--date-order", choices=ORDERS, help="for dates such as 03/04/2020")
-    add("--save", type=options.OutputFile, metavar="MODEL", help="store the fit, for allocate")
+    options.add_save(parser, "store the fit, for allocate")
     options.add_plot(parser, "the regions with the most new cases")
     options.add_reading(parser)
 
@@ -85,7 +86,7 @@ def run(job: Job) -> None:
     report.record(status="limit" if unfinished else "converged", objective=result.objective.nansum())
     report.record(until=str(today), days=args.days, level=args.level, skipped=skipped, backtest=None)
     report.record(
-        regions=[{"region": name, **{key: columns[key][i, -1] for key in columns}} for i, name in enumerate(names)]
+        by_region=[{"region": name, **{key: columns[key][i, -1] for key in columns}} for i, name in enumerate(names)]
     )
     wrote = f"; wrote {args.out}" if args.out else ""
     report.say(f"Forecast {len(names):,} region(s) for the {args.days} days after {today}{wrote}")
@@ -98,8 +99,8 @@ def run(job: Job) -> None:
         report.note(f"{unfinished:,} fit(s) stopped before converging; their best point was used.")
     silences = zip(series.regions, model.get_buffer("silence").tolist(), strict=True)
     if behind := [f"{name} ({today - int(days)})" for name, days in silences if days > 0]:
-        listing = ", ".join(behind[:_REGIONS_SHOWN]) + ", ..." * (len(behind) > _REGIONS_SHOWN)
-        report.note(f"{len(behind):,} region(s) were forecast from an earlier report of cases and deaths: {listing}.")
+        shown = listing(behind, _REGIONS_SHOWN)
+        report.note(f"{len(behind):,} region(s) were forecast from an earlier report of cases and deaths: {shown}.")
     for name, reason in skipped.items():
         report.note(f"Skipped {name}: {reason}.")
     if args.plot:

@@ -17,7 +17,9 @@ from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.completion.fitting import CompletionResult
 from torchopt_lab.core import randomness
 from torchopt_lab.core.scaling import Scaling, root_mean_square
+from torchopt_lab.files.columns import used_columns
 from torchopt_lab.files.encoding import encode, learn_encoding
+from torchopt_lab.files.labels import listing
 from torchopt_lab.files.numbers import rounded
 from torchopt_lab.files.table import Table
 from torchopt_lab.files.writer import write_filled
@@ -106,7 +108,7 @@ def run(job: Job) -> None:
 
 def _read_columns(job: Job, table: Table) -> tuple[list[int], Tensor, Tensor | None]:
     """The numeric columns and their cells, and the text columns as features of the rows."""
-    used = table.columns_except(job.args.ignore, "--ignore")
+    used = used_columns(table, job.args.ignore)
     numeric = [column for column in used if table.is_numeric(column) and not _IDENTIFIER.search(table.names[column])]
     if not numeric:
         raise InputError(
@@ -117,7 +119,7 @@ def _read_columns(job: Job, table: Table) -> tuple[list[int], Tensor, Tensor | N
     matrix = job.tensor(np.stack([table.numbers(column, remedy) for column in numeric], 1))
     text = sorted(set(used) - set(numeric))
     if text:
-        names = ", ".join(table.names[column] for column in text[:12]) + (", ..." if len(text) > 12 else "")
+        names = listing([table.names[column] for column in text])
         job.report.note(f"{len(text):,} column(s) hold text, ids or nothing, and are not filled: {names}.")
     codes = learn_encoding(table, [column for column in text if not table.is_numeric(column)], least_count=2).codes
     return numeric, matrix, job.tensor(encode(table, codes)) if codes else None

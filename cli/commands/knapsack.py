@@ -10,7 +10,6 @@ from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cutting.master import BACKENDS
 from torchopt_lab.cutting.solver import METHODS
 from torchopt_lab.files.items import read_items
-from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules.knapsack import StochasticKnapsack
 
 _ITEMS_SHOWN = 50
@@ -70,7 +69,7 @@ def run(job: Job) -> None:
         report.say(f"and {len(taken) - _ITEMS_SHOWN:,} more, which --out and --json list")
     if args.out:
         columns = names, choice.long().tolist(), rewards.tolist(), weights
-        write_table(args.out, list(zip(("item", "selected", "reward", "mean_weight"), columns, strict=True)))
+        job.write(list(zip(("item", "selected", "reward", "mean_weight"), columns, strict=True)), "the items")
     if args.plot:
         _plot(args.plot, loads, args.capacity)
 

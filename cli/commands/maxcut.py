@@ -9,8 +9,9 @@ from torch import Tensor
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
-from torchopt_lab.files.graph import FORMATS, Columns, read_graph
-from torchopt_lab.files.writer import write_table
+from torchopt_lab.files.edges import Columns
+from torchopt_lab.files.graph import FORMATS, read_graph
+from torchopt_lab.files.labels import listing
 from torchopt_lab.maxcut import cut_matrix
 from torchopt_lab.maxcut.multiplicative_weights import ESTIMATORS
 from torchopt_lab.maxcut.solve import DEFAULT_TOL
@@ -22,7 +23,9 @@ _LARGE, _LARGE_TOL = 10_000, 1e-3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=options.InputFile, metavar="FILE", help="a Gset file, a Matrix Market file or a table of edges")
+    add(
+        "file", type=options.InputFile, metavar="FILE", help="a Gset, Matrix Market or DIMACS file, or a table of edges"
+    )
     add("--format", choices=FORMATS, help="if it is not detected")
     add("--source", metavar="COLUMN", help="in a table, one end of each edge")
     add("--target", metavar="COLUMN", help="and the other end")
@@ -31,8 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     weights.add_argument("--unweighted", action="store_true", help="let every edge weigh 1")
     add("--method", choices=list(DEFAULT_TOL), default="low-rank", help="(default low-rank)")
     add("--estimator", choices=ESTIMATORS, default=ESTIMATORS[0], help="for multiplicative-weights")
-    add("--tol", type=options.positive, help="the relaxation's gap (default 1e-6; 1e-3 above 10,000 vertices)")
-    add("--max-iter", type=options.whole(1), metavar="N", help="the most steps to take")
+    options.add_limits(parser, "the relaxation's gap (default 1e-6; 1e-3 above 10,000 vertices)")
     add("--trials", type=options.whole(1), default=100, metavar="N", help="random hyperplanes (default 100)")
     add("--sweeps", type=options.whole(0), default=200, metavar="N", help="passes of local search (default 200)")
     add("--out", type=options.TableFile, metavar="FILE", help="write each vertex and its side")
@@ -73,13 +75,11 @@ def run(job: Job) -> None:
     if result.stalled:
         report.note("Rounding errors stopped the relaxation short of the tolerance; more steps would not help.")
     for number, side in enumerate(sides, 1):
-        more = f" and {len(side) - _NAMES_SHOWN:,} more" if len(side) > _NAMES_SHOWN else ""
-        report.say(f"Side {number} ({len(side):,}): {', '.join(side[:_NAMES_SHOWN])}{more}")
+        report.say(f"Side {number} ({len(side):,}): {listing(side, _NAMES_SHOWN)}")
     report.record(cut=cut, sides=sides, vertices=graph.vertices, edges=len(graph.weights))
-    report.record(estimated=result.estimated, stalled=result.stalled, iterations=result.iterations)
+    report.record(estimated=result.estimated, stalled=result.stalled)
     if args.out:
-        write_table(args.out, [("vertex", names.tolist()), ("side", second + 1)])
-        report.say(f"Wrote the sides to {args.out}")
+        job.write([("vertex", names.tolist()), ("side", second + 1)], "the sides")
     if args.plot:
         _plot(args.plot, result.solution, second, names)
 

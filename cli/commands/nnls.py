@@ -10,7 +10,6 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import require_answer
 from torchopt_lab.core.result import Result
 from torchopt_lab.files.points import Points, aligned, read_points
-from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules.nnls import NNLS
 from torchopt_lab.nnls import NNLSResult
 
@@ -39,7 +38,7 @@ def run(job: Job) -> None:
 
     outcome = report.outcome(_overall(result))
     report.say(f"Fitted {len(x):,} target(s) with {size:,} column(s) on {height:,} rows: {outcome}")
-    report.record(columns=A.names, targets=B.names, coefficients=x, residuals=result.residual)
+    report.record(components=A.names, targets=B.names, coefficients=x, residuals=result.residual)
     report.record(unique=result.unique)
     used = np.flatnonzero(x[:_TARGETS_SHOWN].any(0))
     shares = x[:_TARGETS_SHOWN, used].max(0, initial=0) * np.abs(A.values[:, used]).max(0, initial=0)
@@ -58,9 +57,8 @@ def run(job: Job) -> None:
         heading = "column"
         while heading in B.names:
             heading += "_of_A"
-        write_table(args.out, [(heading, A.names), *zip(B.names, x, strict=True)])
         report.say()
-        report.say(f"Wrote {args.out}")
+        job.write([(heading, A.names), *zip(B.names, x, strict=True)], "the coefficients")
     if args.plot:
         _plot(args.plot, A, B, x[0], shown)
 

@@ -30,5 +30,7 @@ def run(job: Job) -> None:
         )
     if task not in _PREDICTORS:
         raise InputError(f"{job.args.model} was saved by a newer torchopt-lab. Upgrade to use it.")
+    if job.args.ratings and task != "ratings":
+        raise InputError(f"{job.args.model} is a {task} model, which takes no --ratings. Leave it out.")
     job.report.record(status=model.metadata.get("status"))
     import_module(f"torchopt_lab.cli.{_PREDICTORS[task]}").predict(job, model.to(job.device))

@@ -26,8 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=options.InputFile, metavar="FILE", help="in the SDPA sparse format (.dat-s), compressed or not")
     add("--method", choices=list(MAX_ITER), default="primal-dual", help="(default primal-dual)")
-    add("--tol", type=options.positive, help="the relative residuals and gap to reach (default 1e-8; barrier 1e-5)")
-    add("--max-iter", type=options.whole(1), metavar="N", help="the most steps to take")
+    options.add_limits(parser, "the relative residuals and gap to reach (default 1e-8; barrier 1e-5)")
     add("--out", type=options.TableFile, metavar="FILE", help="write y, X and S, or the ray, as a table")
     add("--encoding", help="the file's, such as cp1251, if it is not detected")
     options.add_plot(parser, "the accuracy at each step")
@@ -46,7 +45,7 @@ def run(job: Job) -> None:
         report.say(line)
     if result.dependent:
         report.note(f"{int(result.dependent):,} constraint(s) are combinations of the others.")
-    fields = "primal_residual", "dual_residual", "accuracy", "stalled", "dependent", "iterations"
+    fields = "primal_residual", "dual_residual", "accuracy", "stalled", "dependent"
     report.record(constraints=len(program.b), blocks=program.sizes, **{name: getattr(result, name) for name in fields})
     if result.update_ranks is not None:
         report.record(update_ranks=result.update_ranks[0])

@@ -4,14 +4,14 @@ import argparse
 
 from torch import Tensor
 
-from torchopt_lab import Status, save
+from torchopt_lab import InputError, Status
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.scaling import Scaling, root_mean_square
+from torchopt_lab.files.labels import listing
 from torchopt_lab.files.regression import RegressionDataset, regression_metadata
-from torchopt_lab.files.writer import write_table
 from torchopt_lab.modules import LinearPredictor, SparseRegression
 from torchopt_lab.subset.regression import METHODS
 from torchopt_lab.subset.validation import Path, cross_validate
@@ -38,6 +38,13 @@ def run(job: Job) -> None:
     args, report = job.args, job.report
     data = RegressionDataset.read(job.read(args.table), args.target, args.ignore)
     include, names = data.features_named(args.include, "--include"), data.names
+    if args.k is not None and args.k < len(include):
+        example = next((names[index] for index in include if "=" in names[index]), None)
+        text = "" if example is None else f" A text column counts once for each value; name one alone as {example!r}."
+        raise InputError(
+            f"--include makes {len(include)} column(s) ({listing([names[index] for index in include])}), "
+            f"but --k is {args.k}. Raise --k, or include fewer.{text}"
+        )
     X, y = job.tensor(data.X), job.tensor(data.y)
     scaling = Scaling.of(X)
     X = scaling.apply(X)
@@ -71,10 +78,10 @@ def run(job: Job) -> None:
     if args.save:
         model = LinearPredictor(weight, bias)
         model.metadata = regression_metadata(data.target, data.codes, support, Status(int(result.status)).name.lower())
-        save(model, args.save)
-        report.say(f"Saved the model to {args.save}")
+        job.save(model)
     if args.out:
-        write_table(args.out, [("column", [*chosen, "(intercept)"]), ("coefficient", [*weight.tolist(), bias.item()])])
+        columns = [("column", [*chosen, "(intercept)"]), ("coefficient", [*weight.tolist(), bias.item()])]
+        job.write(columns, "the coefficients")
     if args.plot:
         _plot(args.plot, chosen, effects, data.target, path, len(include))
 

@@ -2,6 +2,7 @@
 or --model.k 5; --print_config shows them all."""
 
 import argparse
+import locale
 import logging
 import re
 import warnings
@@ -16,6 +17,8 @@ from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cli.shipped import config_file
+from torchopt_lab.files import text
+from torchopt_lab.files.config import parse_settings
 from torchopt_lab.trainers import SolverCheckpoint
 from torchopt_lab.trainers.checkpoints import check_checkpoint
 from torchopt_lab.trainers.data import ShardedData
@@ -45,12 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="your own, or a shipped one such as `svm`; repeat it to lay one config over another",
     )
     add("--ckpt_path", type=options.InputFile, metavar="FILE", help="resume from this checkpoint")
-    add(
-        "--save",
-        type=options.ModelFile,
-        metavar="MODEL",
-        help="where to store the model (default: model.pt in the run's folder)",
-    )
+    options.add_save(parser, "where to store the model (default: model.pt in the run's folder)")
+    options.add_reading(parser)
 
 
 def run(job: Job) -> None:
@@ -61,6 +60,7 @@ def run(job: Job) -> None:
         warnings.filterwarnings("ignore", module="lightning")
         cli = _configured(job)
         trainer, module = cli.trainer, cli.model
+        cli.datamodule.read_options = options.read_options(args)
         if args.ckpt_path:
             check_checkpoint(args.ckpt_path)
         try:
@@ -79,7 +79,7 @@ def run(job: Job) -> None:
 
 def _configured(job: Job) -> LightningCLI:
     args = job.args
-    arguments = [f"--config={path}" for path in args.config]
+    arguments = [f"--config={_config_argument(path)}" for path in args.config]
     if args.seed:
         arguments += [f"--model.seed={args.seed}", f"--data.seed={args.seed}"]
     if args.time_limit is not None:
@@ -106,6 +106,14 @@ def _configured(job: Job) -> LightningCLI:
         raise
     except Exception as error:  # The parser, the modules and the trainer each refuse in their own way.
         raise InputError(f"{', '.join(args.config)}: {_cause(error)}") from error
+
+
+def _config_argument(path: str) -> str:
+    """The path of a checked config, or its text where Lightning's parser could not decode the file."""
+    content = text.read_bytes(path)
+    decoded = text.decode(content, path)[0]
+    parse_settings(decoded, path)
+    return path if content.decode(locale.getpreferredencoding(False), "replace") == decoded else decoded + "\n"
 
 
 def _cause(error: BaseException) -> str:
@@ -154,5 +162,5 @@ def _report(job: Job, trainer: Trainer, module: Any) -> None:
         report.note("This solver has no model to save; its answer is in this report.")
     keeper = next((own for own in trainer.checkpoint_callbacks if isinstance(own, SolverCheckpoint)), None)
     checkpoint = None if keeper is None else str(keeper.path(trainer))
-    report.record(**summary, **module.held_out, iterations=result.iterations, processes=trainer.world_size)
+    report.record(**summary, **module.held_out, processes=trainer.world_size)
     report.record(model=path, checkpoint=checkpoint)

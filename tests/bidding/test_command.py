@@ -42,9 +42,9 @@ def test_published_policies_and_limits(command, log):
     [
         ("value,rival_bid\n1,2\n-1,2\n", "line 3, column value: '-1' is negative"),
         ("value,rival_bid\n1,2\n1,inf\n", "line 3, column rival_bid: 'inf' is not finite"),
-        ("value,rival_bid\n1,2\nNaN,2\n", "line 3, column value: 'NaN' is not an amount"),
-        ("value,rival_bid\n1,2\n1,\n", "line 3, column rival_bid: an empty cell"),
-        ("value,rival_bid\n1,2\n1e200,2\n", "line 3, column value: '1e200' is too large"),
+        ("value,rival_bid\n1,2\nNaN,2\n", "line 3, column value: the amount is missing"),
+        ("value,rival_bid\n1,2\n1,\n", "line 3, column rival_bid: the amount is missing"),
+        ("value,rival_bid\n1,2\n1e100,2\n", "line 3, column value: '1e100' is above"),
         (
             "value,rival_bid,bid,payment\n1,2,1,\n3,2,2.5,2.6\n",
             "line 3, column payment: the payment 2.6 is above the bid",

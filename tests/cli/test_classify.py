@@ -107,4 +107,4 @@ def test_refusals(command):
 
 def test_real_data(command, data):
     found = command.json("classify", data / "regression/hitters.csv", "--target", "League")
-    assert found["status"] == "optimal" and found["accuracy"] > 0.9 and np.isfinite(found["weights"]).all()
+    assert found["status"] == "optimal" and found["accuracy"] > 0.9 and np.isfinite(found["coefficients"]).all()

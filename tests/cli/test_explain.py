@@ -30,7 +30,7 @@ def test_the_features_that_matter_are_named_and_proved(command, files, method):
     )
     assert (report["selected"], report["status"]) == (["genres=Comedy", "genres=Horror"], "optimal")
     assert report["rmse"] < report["baseline_rmse"] / 3 and report["complete_rmse"] < report["baseline_rmse"] / 3
-    assert report["features"][0]["feature"] == "genres=Horror" and 0.5 < report["features"][0]["adds"] < 1
+    assert report["by_feature"][0]["feature"] == "genres=Horror" and 0.5 < report["by_feature"][0]["adds"] < 1
     assert pd.read_csv("tastes.csv").shape == (80, 3)
     assert command.json("predict", "model.pt", "ratings.csv", "--out", "out.csv")["rmse"] < report["rmse"]
 

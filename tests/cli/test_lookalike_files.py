@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 
@@ -23,3 +24,35 @@ def test_knapsack_asks_whether_numbers_are_names(command):
 def test_maxcut_does_not_take_a_matrix_for_edges(command, content):
     Path("graph.csv").write_text(content)
     assert "adjacency matrix" in command.refusal("maxcut", "graph.csv")
+
+
+@pytest.mark.parametrize("corner", ["", "Unnamed: 0", "index"])
+@pytest.mark.parametrize(
+    "arguments",
+    [("ellipsoid",), ("design",), ("select", "--target", "y", "--k", 2), ("classify", "--target", "y")],
+    ids=lambda arguments: arguments[0],
+)
+def test_an_index_of_rows_is_not_a_measurement(command, corner, arguments):
+    frame = pd.DataFrame({"x": [1.5, 4, 2, 8, 5, 7], "y": [0, 0, 0, 1, 1, 1]}, index=[0, 1, 4, 5, 7, 9])
+    frame.to_csv("clean.csv", index=False)
+    frame.to_csv("indexed.csv", index_label=corner)
+    clean, indexed = (command.json(arguments[0], name, *arguments[1:]) for name in ("clean.csv", "indexed.csv"))
+    assert indexed["objective"] == clean["objective"] and "an index of the rows" in indexed["notes"][0]
+
+
+def test_ids_that_differ_only_in_case_are_pointed_out(command):
+    Path("ratings.csv").write_text("user,film,rating\nann,Up,4\nAnn,Heat,3\nbob,Up,1\n")
+    found = command.json("complete", "ratings.csv", "--method", "als", "--rank", 1, "--holdout", 0)
+    assert found["rows"] == 3 and "such as 'Ann' and 'ann'" in found["notes"][0]
+
+
+def test_sdp_points_a_graph_to_maxcut(command):
+    Path("graph.col").write_text("c A graph\np edge 2 1\ne 1 2\n")
+    assert "maxcut" in command.refusal("sdp", "graph.col")
+
+
+def test_knapsack_finds_the_rewards_among_other_columns(command):
+    Path("scenarios.csv").write_text("tent,rope\n3,4\n5,4\n")
+    pd.DataFrame({"item": ["rope", "tent"], "reward": [3, 1], "remarks": ["new", ""]}).to_csv("rewards.csv")
+    found = command.json("knapsack", "scenarios.csv", "--rewards", "rewards.csv", "--capacity", 5, "--penalty", 1)
+    assert found["selected"] == ["rope"]

@@ -34,6 +34,14 @@ def test_coefficients_are_in_the_users_units_and_predict_needs_only_their_column
     assert command.json("predict", "model.pt", "new.csv", "--out", "out.csv")["rmse"] == pytest.approx(report["rmse"])
 
 
+def test_predict_tells_new_levels_from_those_that_were_not_selected(command, houses):
+    command.json("select", "houses.csv", "--target", "price", "--k", 3, "--save", "model.pt")
+    Path("new.csv").write_text("area,town,garden\n1,hull,no\n2,Yrok,yes\n3,York,\n")
+    unseen, blank = command.json("predict", "model.pt", "new.csv", "--out", "out.csv")["notes"]
+    assert "1 row(s) have a value of town that training never saw (Yrok)" in unseen
+    assert "1 row(s) have no garden" in blank
+
+
 def test_cross_validation_finds_k(command, houses):
     report = command.json("select", "houses.csv", "--target", "price", "--plot", "path.png")
     assert report["k"] == 3 and report["path"][3]["selected"] == report["selected"]
@@ -60,6 +68,9 @@ def test_a_model_of_no_columns_predicts_the_mean(command, houses):
         (["--target", "price", "--k", "-1"], "whole number"),
         (["--target", "price", "--k", "2.5"], "whole number"),
         (["--target", "price", "--include", "z"], "--include z"),
+        (["--target", "price", "--include", "town", "--k", 2], "name one alone as 'town=Ely'"),
+        (["--target", "price", "--include", "garden=no"], "only as garden=yes"),
+        (["--target", "price", "--include", "price"], "that is the target"),
     ],
 )
 def test_bad_input_exits_2(command, houses, arguments, message):

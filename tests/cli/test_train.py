@@ -77,3 +77,13 @@ def test_a_mistake_names_its_key(command, arguments, message):
 def test_the_gpu_overlay_sets_the_trainer(command):
     printed = command(*train("svm"), "--config", CONFIGS / "multi_gpu.yaml", "--print_config").out
     assert "accelerator: gpu" in printed and "SVMModule" in printed
+
+
+def test_configs_and_tables_are_read_as_every_command_reads_them(command):
+    Path("größe.csv").write_text("x;y\n" + "".join(f"1,{row}00;{row}\n" for row in range(10)))
+    Path("own.yaml").write_text("data:\n  init_args:\n    path: größe.csv\n    target: y\n", encoding="utf-16")
+    run = ("train", "--config", "sparse_regression", "--config", "own.yaml")
+    assert "--decimal" in command.refusal(*run)
+    assert command.json(*run, "--decimal", "comma")["selected"] == ["x"]
+    Path("own.yaml").write_text("model:\n  init_args:\n    k: 1\n    k: 2\n")
+    assert "own.yaml, line 4: k is set twice" in command.refusal(*run)

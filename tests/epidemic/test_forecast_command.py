@@ -84,7 +84,7 @@ def test_until_hides_later_rows(command, files):
     before = command.json(*RUN, "--until", "2020-03-31")
     lines = Path("series.csv").read_text().splitlines(keepends=True)
     Path("series.csv").write_text("".join(line for line in lines if "2020-04" not in line))
-    assert before["regions"] == command.json(*RUN)["regions"] and before["until"] == "2020-03-31"
+    assert before["by_region"] == command.json(*RUN)["by_region"] and before["until"] == "2020-03-31"
 
 
 def test_since_hides_earlier_rows_from_a_region_that_is_behind(command, files):
@@ -93,7 +93,7 @@ def test_since_hides_earlier_rows_from_a_region_that_is_behind(command, files):
     Path("series.csv").write_text("".join(lines))
     before = command.json(*RUN, "--since", "2020-03-10")
     Path("series.csv").write_text("".join(line for line in lines if "2020-03-0" not in line))
-    assert before["regions"] == command.json(*RUN, "--since", "2020-03-10")["regions"]
+    assert before["by_region"] == command.json(*RUN, "--since", "2020-03-10")["by_region"]
     assert any("007 (2020-04-08)" in note for note in before["notes"])
 
 
@@ -123,3 +123,18 @@ def test_refusals(command, files, rows, flags, message):
     if rows:
         Path("series.csv").write_text(HEADER + rows)
     assert message in command.refusal(*RUN, *flags, "--out", "out.csv") and not Path("out.csv").exists()
+
+
+def test_a_regions_spellings_are_merged(tmp_path):
+    (tmp_path / "a").write_text(HEADER + "North,2020-03-01,1,0\nNORTH.,2020-03-02,3,0\n")
+    series = read_series(table := read_table(tmp_path / "a"))
+    assert (series.regions, series.cases.tolist()) == (["North"], [[1, 3]]) and "'NORTH.'" in table.notes[0]
+
+
+def test_daily_chooses_the_columns_and_notices_totals(command, files):
+    assert "leave out --daily" in " ".join(command.json(*RUN, "--daily", "--time-limit", 0)["notes"])
+    rows = "A,2020-03-01,5,5,0\nA,2020-03-02,7,2,0\n"
+    Path("series.csv").write_text("region,date,total_cases,new_cases,deaths\n" + rows)
+    assert all(read_series(read_table("series.csv"), daily=daily).cases[0, -1] == 7 for daily in (False, True))
+    Path("series.csv").write_text("region,date,tests,new_cases,new_deaths\n" + rows)
+    assert "new_cases holds each day's new counts. Pass --daily" in command.refusal(*RUN)

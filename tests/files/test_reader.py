@@ -3,6 +3,7 @@ import csv
 import gzip
 import io
 import lzma
+import os
 import zipfile
 
 import numpy as np
@@ -62,6 +63,10 @@ SAVED = {
     "totals and a footnote": CLEAN + "Average,,-664\nTotal,,-1994.75\n\nSource: us\n",
     "footnote": CLEAN + "\nSource: us\n",
     "currency": CLEAN.replace("1.5", "$1.5").replace("-2000.25", '"-$2,000.25"').replace(",4", ",$4"),
+    "brackets": CLEAN.replace("-2000.25", "(2000.25)"),
+    "trailing minus": CLEAN.replace("-2000.25", "2000.25-"),
+    "units": CLEAN.replace("score\n", "score\n,-,kg/m2\n"),
+    "code fence": f"```csv\n{CLEAN}```\n".replace("\n", "\r\n"),
     "upper case": CLEAN.replace("score", " SCORE "),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -100,6 +105,36 @@ def test_headers_that_are_easily_mistaken(read):
     assert read("Alter;Größe\n1;2\n".encode("cp1252")).names == ["Alter", "Größe"]
 
 
+@pytest.mark.parametrize("first", ["NA,NA", "about 5,", "#DIV/0!,", "kg,3"])
+def test_a_first_row_with_faults_is_not_taken_for_units(read, first):
+    assert len(read(f"a,b\n{first}\n1,2\n3,4\n5,6\n")) == 4
+
+
+def test_no_decimal_mark_applies_to_a_workbooks_own_numbers(read):
+    content = workbook(
+        only=pd.DataFrame({"stored": [1.234, 2.125], "mixed": [1.234, "2,5"], "typed": ["1.000", "950"]})
+    )
+    for table in (read(content), read(content, decimal=",", sheet="of another file")):
+        assert [table.numbers(column).tolist() for column in range(3)] == [[1.234, 2.125], [1.234, 2.5], [1000, 950]]
+    with pytest.raises(InputError, match="--decimal"):
+        read(workbook(only=pd.DataFrame({"stored": [1.5, 2.5], "typed": ["1.000", "950"]}))).numbers(1)
+
+
+def test_one_column_with_decimal_commas_is_not_taken_for_two(read):
+    with pytest.raises(InputError, match="one number or two"):
+        read("mix\n1,5\n2,25\n3\n")
+    assert read("mix\n1,5\n2,25\n3\n", decimal=",").numbers(0).tolist() == [1.5, 2.25, 3]
+    assert read("pairs\n1,5\n2,25\n", separator=",").numbers(1).tolist() == [5, 25]
+
+
+def test_a_pipe_can_be_read_twice():
+    out, into = os.pipe()
+    os.write(into, CLEAN.encode())
+    os.close(into)
+    assert len(read_table(f"/dev/fd/{out}")) == len(read_table(f"/dev/fd/{out}")) == 4
+    os.close(out)
+
+
 def test_a_file_without_a_header_loses_no_row(read):
     table = read("1\t10\t4\n2\t10\t3\n")
     assert (table.has_header, table.names, table.numbers(2).tolist()) == (False, ["1", "2", "3"], [4, 3])
@@ -128,10 +163,14 @@ def test_what_is_ambiguous_is_refused_with_the_flag_that_settles_it(read, conten
         ("a,b\n1,2\n\n3,four\n5,6\n", "line 4, column b: 'four' is not a number"),
         ("a,b\n1,5%\n2,0.05\n3,6%\n", "line 3, column b"),
         ("a,b\n1,2\n3,inf\n", "line 3, column b: 'inf' is not finite"),
+        ("a,b\n1,2\n3,-1.7977e+307\n", "line 3, column b: '-1.7977e.307' is not within"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has more"),
         ('a,b\n"1,2\n3,4\n', "quotation mark"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
         (bytes(range(256)) * 4, "text"),
+        ('[{"a": 1, "b": 2},\n{"a": 3, "b": 4}]', "is JSON"),
+        ("<!DOCTYPE html>\n<p>Sign in, please", "web page"),
+        (b"MATLAB 5.0 MAT-file\0\0", "SeDuMi"),
     ],
     ids=lambda value: value[-20:] if isinstance(value, str) else "bytes",
 )
@@ -147,7 +186,7 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
 
 
 WORDS = st.text("ab é,;\t\"'\n|=", min_size=1, max_size=6).map(lambda word: f"x{word}x")
-FLOATS = st.floats(allow_nan=False, allow_infinity=False)
+FLOATS = st.floats(-numbers.LARGEST, numbers.LARGEST)
 
 
 @given(

@@ -101,3 +101,10 @@ def test_any_yaml_is_read_or_refused(key, text):
         assert read_config("odd.yaml", needs_epidemic=True).settings["sites"] == 8
     except InputError as error:
         assert "odd.yaml" in str(error)
+
+
+def test_swapped_latitude_and_longitude_are_named(command):
+    edit(TABLES / "cities.csv", "lat,lon", "lon,lat")
+    assert "Latitude and longitude seem swapped" in command.refusal(*RUN)
+    edit(TABLES / "cities.csv", ",8.12,", ",-104.9,")
+    assert "are the columns lat and lon swapped?" in command.refusal(*RUN)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchopt_lab.bidding.amounts import LARGEST
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.columns import checked_numbers
 from torchopt_lab.files.table import Table
 
 
@@ -36,9 +37,9 @@ def read_auctions(table: Table, value: str | None, rival_bid: str | None) -> Auc
     columns = _column(table, value, "value", 0), _column(table, rival_bid, "rival_bid", 1)
     if columns[0] == columns[1]:
         raise InputError(f"--value and --rival-bid are both {table.names[columns[0]]!r}. Name two different columns.")
-    values, rival_bids = (_amounts(table, column, required=True) for column in columns)
+    values, rival_bids = (checked_numbers(table, column, 0, LARGEST, what="amount") for column in columns)
     bids, payments = (
-        None if column is None or column in columns else _amounts(table, column, required=False)
+        None if column is None or column in columns else checked_numbers(table, column, 0, LARGEST, blanks=True)
         for column in map(table.find, ("bid", "payment"))
     )
     log = AuctionLog(table, columns, values, rival_bids, payments, bids is not None)
@@ -60,21 +61,3 @@ def _column(table: Table, chosen: str | None, name: str, position: int) -> int:
             f"{table.path} has no column {name!r}. Its columns are {table.listing()}; name one with {flag}."
         )
     return found
-
-
-def _amounts(table: Table, column: int, *, required: bool) -> np.ndarray:
-    remedy = "Correct it, or remove the line."
-    numbers = table.numbers(column, remedy)
-    faults = (
-        (np.isnan(numbers) & required, "not an amount"),
-        (numbers < 0, "negative"),
-        (numbers > LARGEST, "too large"),
-    )
-    for wrong, fault in faults:
-        if wrong.any():
-            row = int(wrong.argmax())
-            cell = table.cell(row, column)
-            raise InputError(
-                f"{table.place(row, column)}: {repr(cell) if cell else 'an empty cell'} is {fault}. {remedy}"
-            )
-    return numbers

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import yaml
 
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.epidemic.model import DETECTION, Compartments, Parameters
-from torchopt_lab.files.ratings import id_labels
-from torchopt_lab.files.series import POPULATION, REGION, find_columns, numbers_within, region_places
-from torchopt_lab.files.table import Table, name_key
+from torchopt_lab.files.columns import checked_numbers, find_columns, id_labels
+from torchopt_lab.files.config import parse_settings
+from torchopt_lab.files.labels import name_key
+from torchopt_lab.files.series import MOST_PEOPLE, POPULATION, REGION, region_places
+from torchopt_lab.files.table import Table
 from torchopt_lab.files.text import read_text
 from torchopt_lab.vaccine import Places
 
@@ -24,18 +25,6 @@ SETTINGS = (
 )
 _KEYS = (*TABLES, *SETTINGS, "days", "detection", "eligible", "fixed")
 _AGE = ("age_group", "age")
-
-
-class _TextLoader(yaml.BaseLoader):
-    """Leaves every value as text, since YAML's own rules make `007` seven, `No` false and `1e6` a word."""
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is set twice", problem_mark=key.start_mark)
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
 
 
 class Config(NamedTuple):
@@ -62,13 +51,7 @@ class NamedPlaces(NamedTuple):
 
 
 def read_config(path: str, *, needs_epidemic: bool) -> Config:
-    try:
-        content = yaml.load(read_text(path), _TextLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it cannot be read"
-        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Correct the YAML.") from error
-    if not isinstance(content, dict):
-        raise InputError(f"{path} must hold lines of `key: value`, as configs/vaccine_allocation.yaml does.")
+    content = parse_settings(read_text(path), path)
     for key in (key for key in content if key not in _KEYS):
         near = difflib.get_close_matches(key.lower(), _KEYS, 1)
         hint = f"Did you mean {near[0]}?" if near else f"The keys are {', '.join(_KEYS)}."
@@ -118,7 +101,7 @@ def read_ages(table: Table, regions: Sequence[str]) -> tuple[list[str], np.ndarr
     groups = id_labels(table, age)
     _refuse_repeats(table, age, places * len(groups.names) + groups.codes)
     counts = np.full((len(regions), len(groups.names)), np.nan)
-    counts[places, groups.codes] = numbers_within(table, people)
+    counts[places, groups.codes] = checked_numbers(table, people, 0, MOST_PEOPLE)
     for place, group in np.argwhere(np.isnan(counts))[:1]:
         raise InputError(f"{table.path} has no row for {regions[place]}, age {groups.names[group]}. Add one.")
     return groups.names, counts
@@ -130,7 +113,7 @@ def read_fatality(table: Table, groups: Sequence[str]) -> np.ndarray:
     _refuse_repeats(table, age, places)
     for missing in np.setdiff1d(np.arange(len(groups)), places)[:1]:
         raise InputError(f"{table.path} has no row for the age group {groups[missing]}. Add one.")
-    return (numbers_within(table, deaths) / numbers_within(table, cases, 1))[np.argsort(places)]
+    return (checked_numbers(table, deaths, 0) / checked_numbers(table, cases, 1))[np.argsort(places)]
 
 
 def epidemic_regions(table: Table) -> list[str]:
@@ -146,7 +129,7 @@ def read_epidemic(table: Table, population: np.ndarray) -> Epidemic:
     columns = find_columns(table, {name: (name,) for name in names})
     signed = ("t", "t0", "tj", "rm")
     S, E, infectious, pending, today, *parameters = (
-        numbers_within(table, column, -np.inf if name in signed else 0)
+        checked_numbers(table, column, -np.inf if name in signed else 0)
         for name, column in zip(names, columns, strict=True)
     )
     removed = population - S - E - infectious - pending
@@ -171,10 +154,32 @@ def read_places(table: Table, regions: Sequence[str], names: Sequence[str]) -> N
     region, name, latitude, longitude, people = find_columns(table, roles)
     table, places = _within(table, region, regions)
     labels = id_labels(table, name)
-    numbers = numbers_within(table, latitude, -90, 90), numbers_within(table, longitude, -360, 360)
-    return NamedPlaces(
-        [labels.names[code] for code in labels.codes], Places(places, *numbers, numbers_within(table, people))
+    swapped = f"Correct it; are the columns {table.names[latitude]} and {table.names[longitude]} swapped?"
+    numbers = (
+        checked_numbers(table, latitude, -90, 90, what="latitude", remedy=swapped),
+        checked_numbers(table, longitude, -360, 360, what="longitude"),
     )
+    return NamedPlaces(
+        [labels.names[code] for code in labels.codes],
+        Places(places, *numbers, checked_numbers(table, people, 0, MOST_PEOPLE)),
+    )
+
+
+def check_axes(config: Config, candidates: Places, counties: Places) -> None:
+    """Refuses tables whose places lie far apart, but would meet if one had its latitude and longitude exchanged."""
+    apart = []
+    for region in np.intersect1d(candidates.region, counties.region):
+        sites, people = (
+            np.median(np.stack([places.latitude, places.longitude])[:, places.region == region], 1)
+            for places in (candidates, counties)
+        )
+        apart.append([np.hypot(*(sites - people)), np.hypot(*(sites[::-1] - people))])
+    degrees, exchanged = np.median(apart, 0) if apart else (0, 0)
+    if degrees > 3 + 5 * exchanged:
+        raise InputError(
+            f"The sites of {config.tables['candidates']} lie {degrees:.0f} degrees from their regions' counties in "
+            f"{config.tables['counties']}. Latitude and longitude seem swapped in one of the two: correct its header."
+        )
 
 
 def eligible_groups(config: Config, groups: Sequence[str]) -> list[bool] | None:

@@ -11,9 +11,11 @@ from torch import Tensor
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.files import numbers
+from torchopt_lab.files.columns import used_columns
 from torchopt_lab.files.encoding import ColumnCode, encode, feature_names, learn_encoding
+from torchopt_lab.files.labels import Labels, label_key
 from torchopt_lab.files.libsvm import SparseRows
-from torchopt_lab.files.table import Labels, Table
+from torchopt_lab.files.table import Table
 
 MAX_CLASSES = 1000
 Source = Table | SparseRows
@@ -40,10 +42,10 @@ class Schema:
     def feature_names(self) -> list[str]:
         return feature_names(self.codes) if self.codes is not None else [str(index) for index in self.indices or ()]
 
-    def features(self, source: Source) -> Tensor:
+    def features(self, source: Source, *, new: bool = False) -> Tensor:
         """In float64 and the user's units: dense for a table, and sparse for a LIBSVM file."""
         if isinstance(source, Table) and self.codes is not None:
-            return torch.from_numpy(encode(source, self.codes))
+            return torch.from_numpy(encode(source, self.codes, new=new))
         if isinstance(source, SparseRows) and self.indices is not None:
             matrix = source.features.copy()
             matrix.resize(matrix.shape[0], max(matrix.shape[1], self.indices[-1] + 1))
@@ -66,11 +68,11 @@ class Examples(NamedTuple):
     targets: Tensor
 
     @classmethod
-    def read(cls, source: Source, schema: Schema) -> "Examples":
+    def read(cls, source: Source, schema: Schema, *, new: bool = False) -> "Examples":
         """Of a source whose rows all have a label, as `labelled` leaves it."""
         targets = schema.targets(source)
         assert targets is not None
-        return cls(schema.features(source), targets)
+        return cls(schema.features(source, new=new), targets)
 
 
 def target_name(source: Source, target: str | None) -> str:
@@ -82,14 +84,14 @@ def target_name(source: Source, target: str | None) -> str:
     return source.names[source.column(target, "--target")]
 
 
-def labelled(source: Source, target: str, notes: list[str]) -> Source:
+def labelled(source: Source, target: str) -> Source:
     """Without the rows whose label is missing."""
     labels = _labels(source, target)
     known = np.array([*(not _is_blank(name) for name in labels.names), False])[labels.codes]
     if not known.any():
         raise InputError(f"{source.path}: no row has a value of {target}. Give a file with known classes.")
     if not known.all():
-        notes.append(f"{source.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {target}.")
+        source.notes.append(f"{source.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {target}.")
     return take(source, known)
 
 
@@ -98,7 +100,7 @@ def take(source: Source, rows: np.ndarray) -> Source:
     if isinstance(source, Table):
         return source.take(rows)
     index = np.flatnonzero(rows)
-    return SparseRows(source.path, [source.labels[row] for row in index], source.features[index])
+    return source._replace(labels=[source.labels[row] for row in index], features=source.features[index])
 
 
 def split(source: Source, target: str, share: float, seed: int) -> tuple[Source, Source | None]:
@@ -110,25 +112,24 @@ def split(source: Source, target: str, share: float, seed: int) -> tuple[Source,
     return (take(source, ~held), take(source, held)) if held.any() else (source, None)
 
 
-def learn_schema(source: Source, target: str, ignore: Sequence[str], notes: list[str]) -> Schema:
+def learn_schema(source: Source, target: str, ignore: Sequence[str]) -> Schema:
     """From the training rows, which all have a label."""
-    classes = _classes(source, target, notes)
+    classes = _classes(source, target)
     if isinstance(source, SparseRows):
         if wrong := [name for name in ignore if not name.isdecimal()]:
             raise InputError(f"{source.path} is a LIBSVM file, so --ignore takes feature indices, not {wrong[0]!r}.")
         indices = sorted(set(np.unique(source.features.indices).tolist()) - set(map(int, ignore)))
         schema = Schema(target, classes, None, indices)
     else:
-        columns = [column for column in source.columns_except(ignore, "--ignore") if column != source.find(target)]
-        encoding = learn_encoding(source, columns)
-        notes += encoding.notes
+        encoding = learn_encoding(source, used_columns(source, ignore, source.find(target)))
+        source.notes.extend(encoding.notes)
         schema = Schema(target, classes, encoding.codes, None)
     if not (schema.codes or schema.indices):
         raise InputError(f"{source.path} has no usable column besides {target}. Check --ignore and --separator.")
     return schema
 
 
-def _classes(source: Source, target: str, notes: list[str]) -> list[str]:
+def _classes(source: Source, target: str) -> list[str]:
     """Numbers in order, then words, each as first spelled."""
     names, spellings = _labels(source, target).names, dict[float | str, str]()
     for name in names:
@@ -142,15 +143,15 @@ def _classes(source: Source, target: str, notes: list[str]) -> list[str]:
             "Name another --target, or predict a quantity with select."
         )
     if len(spellings) < len(names):
-        notes.append(f"{source.path}: merged {len(names) - len(spellings):,} other spelling(s) of a class of {target}.")
+        source.notes.append(
+            f"{source.path}: merged {len(names) - len(spellings):,} other spelling(s) of a class of {target}."
+        )
     return [spellings[key] for key in sorted(spellings, key=lambda key: (isinstance(key, str), key))]
 
 
 def _labels(source: Source, target: str) -> Labels:
     if isinstance(source, Table):
-        if (column := source.find(target)) is None:
-            raise InputError(f"{source.path} lacks the column {target!r}. Its columns are {source.listing()}.")
-        return source.labels(column)
+        return source.labels(source.require(target))
     places: dict[str, int] = {}
     return Labels(np.array([places.setdefault(label, len(places)) for label in source.labels]), list(places))
 
@@ -164,5 +165,5 @@ def _key(label: str) -> float | str:
     """What the spellings of one class share: +1, 1 and 1.0, or Yes and yes. Codes such as 007 stay text."""
     is_code = label.isdecimal() and ((label.startswith("0") and len(label) > 1) or len(label) > 15)
     if is_code or not numbers.is_number(label):
-        return " ".join(label.casefold().split())
+        return label_key(label)
     return next(value for mark in ".," if (value := numbers.parse(label, mark)) is not None)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchopt_lab.completion.observed import Observed
 from torchopt_lab.core.scaling import Scaling
+from torchopt_lab.files.columns import note_lookalikes
 from torchopt_lab.files.encoding import feature_names
 from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features, read_ratings
 from torchopt_lab.files.table import Table
@@ -36,6 +37,8 @@ class RatingsDataset:
         columns, row_ids, col_ids = find_roles(table, roles), Ids(), Ids()
         names = [table.names[column] for column in columns] if table.has_header else ["row", "column", "value"]
         ratings = merge_repeats(read_ratings(table, columns, row_ids, col_ids), table)
+        for ids, name in zip((row_ids, col_ids), names, strict=False):
+            note_lookalikes(table, ids.names, name)
         of_rows = None if row_features is None else read_features(row_features, row_ids, names[0])
         of_cols = None if features is None else read_features(features, col_ids, names[1])
         return cls(names, row_ids, col_ids, ratings, of_rows, of_cols)

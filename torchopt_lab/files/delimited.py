@@ -13,34 +13,35 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.grid import Dialect, Grid
+from torchopt_lab.files.grid import Dialect, Grid, ReadOptions, check_shape
 
 # On a tie the earlier wins: a file with semicolons often has commas in its numbers, but not the reverse.
 _SEPARATORS = ("\t", "::", ";", ",", "|")
+_COMMA_NUMBER = re.compile(r"-?(?:[0-9]+|[0-9]{1,3}(?:\.[0-9]{3})+)(?:,[0-9]+)?")
 _SAMPLE_CHARACTERS = 2**20
 _SAMPLE_ROWS = 200
 _BATCH_ROWS = 2**16
-_MAX_CELLS = 5 * 10**8
 
 
-def split(text: str, path: str | Path, separator: str | None, encoding: str) -> Grid:
+def split(text: str, path: str | Path, options: ReadOptions, encoding: str) -> Grid:
+    separator = options.separator
     newline = "\r\n" if "\r\n" in text[:_SAMPLE_CHARACTERS] else "\n"
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     # These lines are blanked, not cut, so that line numbers stay true.
     if hint := re.match(r'"?sep=(.)"?[\t;,]*\n', text):
         separator, text = separator or hint[1], text[hint.end() - 1 :]
-    if text[:100].lstrip().startswith("```"):
-        text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+    if separator is None and _is_one_column(text[:_SAMPLE_CHARACTERS], path, options.decimal):
+        separator = ";"
     separator = separator or _detect(text[:_SAMPLE_CHARACTERS])
     dialect = Dialect(separator, encoding, newline)
-    return _split_regular(text, dialect) or _split_any(text, dialect, path)
+    return _split_regular(text, dialect, path) or _split_any(text, dialect, path)
 
 
 def _reader(text: str, separator: str, *, strict: bool = False, quotes: bool = True) -> "Iterator[list[str]]":
     csv.field_size_limit(2**31 - 1)
     if separator == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+        text = "\n".join(line.strip(" ") for line in text.replace("\t", " ").split("\n"))
     elif len(separator) > 1:
         text, separator, quotes = text.replace(separator, "\x1f"), "\x1f", False
     return csv.reader(
@@ -50,6 +51,21 @@ def _reader(text: str, separator: str, *, strict: bool = False, quotes: bool = T
         quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
         skipinitialspace=separator == " " or f'{separator} "' in text,
     )
+
+
+def _is_one_column(sample: str, path: str | Path, decimal: str | None) -> bool:
+    """Whether lines such as 1,5 are numbers with decimal commas. Below a single name, they may as well be pairs."""
+    first, *lines = sample.lstrip().split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]
+    if decimal == "." or not all(_COMMA_NUMBER.fullmatch(line.strip()) for line in lines if line.strip()):
+        return False
+    named = re.fullmatch(r"[^,;\t|#%][^,;\t|]*", first) is not None
+    example = next((line.strip() for line in lines if "," in line), None)
+    if named and example and decimal is None and lines[0].strip():
+        raise InputError(
+            f"{path}: below its first line, {example!r} could be one number or two. "
+            "Settle it with --decimal comma for one, or --separator comma for two."
+        )
+    return decimal == "," and example is not None and (named or _COMMA_NUMBER.fullmatch(first) is not None)
 
 
 def _detect(sample: str) -> str:
@@ -71,7 +87,7 @@ def _detect(sample: str) -> str:
     return best if scores.get(best, 0) > 0.25 else ","
 
 
-def _split_regular(text: str, dialect: Dialect) -> Grid | None:
+def _split_regular(text: str, dialect: Dialect, path: str | Path) -> Grid | None:
     """The fast way, for files with one row on each line and equally many fields in each row."""
     separator, body = dialect.separator, text.rstrip("\n") + "\n"
     if len(separator.encode()) > 1 or separator == " " or _has_irregular_quotes(body, separator):
@@ -79,6 +95,7 @@ def _split_regular(text: str, dialect: Dialect) -> Grid | None:
     width = len(next(_reader(body[: body.index("\n") + 1], separator), []))
     if width < 2:
         return None
+    check_shape(path, 1, width, width)
     names = [str(index) for index in range(width)]
     try:
         table = pyarrow.csv.read_csv(
@@ -124,8 +141,7 @@ def _collect(reader: Iterator[list[str]], dialect: Dialect, path: str | Path) ->
         while rows := [(row, reader.line_num) for row in islice(reader, _BATCH_ROWS)]:  # type: ignore[attr-defined]
             ends += [end for _, end in rows]
             widths += [len(row) for row, _ in rows]
-            if len(widths) * max(len(row) for row, _ in rows) > _MAX_CELLS:
-                raise InputError(f"{path} has more than {_MAX_CELLS:,} cells, the limit. Is one line far too long?")
+            check_shape(path, len(widths), max(widths), sum(widths))
             cells = zip_longest(*(row or [""] for row, _ in rows), fillvalue="")
             batches.append([pa.array(column, pa.string()) for column in cells])
     except csv.Error as error:

@@ -1,19 +1,19 @@
 """Turning a table's columns into a matrix of numbers, in a way that can be saved and applied to another table."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypedDict
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.errors import InputError
 from torchopt_lab.files import numbers
+from torchopt_lab.files.labels import label_key, listing
 from torchopt_lab.files.table import Table
 
 MAX_LEVELS = 500
+_MOST_REMEMBERED = 10_000
 _YEAR = re.compile(r"\((1[89][0-9]{2}|20[0-9]{2})\)\s*$")
 _REMEDY = "Correct it or leave the cell empty; in fitting, the column can also be left out."
 
@@ -28,6 +28,8 @@ class ColumnCode(TypedDict):
     levels: list[str]
     separator: str
     """What separates several levels in one cell, or ''."""
+    other_levels: NotRequired[list[str]]
+    """Those that were seen but have no indicator. Without this key, a new level cannot be told from them."""
 
 
 class Encoding(NamedTuple):
@@ -73,6 +75,8 @@ def learn_encoding(table: Table, columns: Sequence[int], least_count: int = 1) -
             notes.append(f"{table.path}: left out {len(seen) - len(common):,} rare value(s) of {name}.")
         levels = [spelling[key] for key in sorted(common)]
         codes.append(ColumnCode(column=name, kind="levels", fill=0.0, levels=levels, separator=separator))
+        if len(seen) <= _MOST_REMEMBERED:
+            codes[-1]["other_levels"] = [spelling[key] for key in sorted(seen.keys() - common)]
     if gaps:
         notes.append(f"{table.path}: {gaps:,} missing number(s) count as their column's mean.")
     return Encoding(codes, notes)
@@ -86,30 +90,57 @@ def feature_names(codes: Sequence[ColumnCode]) -> list[str]:
     return names
 
 
-def encode(table: Table, codes: Sequence[ColumnCode], note: Callable[[str], None] | None = None) -> np.ndarray:
-    """The features of every row, in float64 and the user's units. A level never seen sets no indicator."""
-    width = len(feature_names(codes))
+def encode(table: Table, codes: Sequence[ColumnCode], *, new: bool = False) -> np.ndarray:
+    """The features of every row, in float64 and the user's units. A level never seen sets no indicator.
+
+    If the table is `new`, not the one that the codes were learnt from, its notes get what had to be assumed.
+    """
+    width, notes = len(feature_names(codes)), table.notes if new else []
     checks.check_memory(f"{table.path} as {width:,} features", 8 * width * len(table), "Leave out some columns.")
+    if codes and not table.has_header:
+        notes.append(f"{table.path} has no header, so its columns must stand as in training, with the target's kept.")
     matrix, start = np.zeros((len(table), width)), 0
     for code in codes:
-        column = table.find(code["column"])
-        if column is None:
-            raise InputError(f"{table.path} lacks the column {code['column']!r}. Its columns are {table.listing()}.")
-        if code["kind"] != "levels":
+        column = table.require(code["column"])
+        if code["kind"] == "levels":
+            indicators = _indicators(table, column, code, notes)
+            matrix[:, start : start + len(code["levels"])] = indicators
+        else:
             values = table.numbers(column, _REMEDY) if code["kind"] == "number" else _years(table, column)
             matrix[:, start] = np.where(np.isnan(values), code["fill"], values)
-            if note is not None and (gaps := int(np.isnan(values).sum())):
-                note(f"{table.path}: {gaps:,} missing value(s) of {code['column']} count as its mean in training.")
-            start += 1
-            continue
-        labels, places = table.labels(column), {_key(level): place for place, level in enumerate(code["levels"])}
-        # The last row stays zero, for blank cells.
-        indicators = np.zeros((len(labels.names) + 1, len(places)), dtype=bool)
-        for index, cell in enumerate(labels.names):
-            indicators[index, [places[key] for key in _levels(cell, code["separator"]) if key in places]] = True
-        matrix[:, start : start + len(places)] = indicators[labels.codes]
-        start += len(places)
+            if gaps := int(np.isnan(values).sum()):
+                notes.append(f"{table.path}: {gaps:,} missing value(s) of {code['column']} count as its training mean.")
+        start += len(code["levels"]) or 1
     return matrix
+
+
+def with_levels(code: ColumnCode, levels: list[str]) -> ColumnCode:
+    """The code with indicators for only some of its levels. It still knows the rest."""
+    kept: ColumnCode = {**code, "levels": levels}
+    if "other_levels" in code:
+        kept["other_levels"] = code["other_levels"] + [level for level in code["levels"] if level not in levels]
+    return kept
+
+
+def _indicators(table: Table, column: int, code: ColumnCode, notes: list[str]) -> np.ndarray:
+    labels, places = table.labels(column), {label_key(level): place for place, level in enumerate(code["levels"])}
+    seen, unseen = {*places, *map(label_key, code.get("other_levels", ()))}, dict[str, str]()
+    # The last row is for blank cells.
+    indicators = np.zeros((len(labels.names) + 1, len(code["levels"])), dtype=bool)
+    is_new, is_blank = np.zeros(len(indicators), dtype=bool), np.ones(len(indicators), dtype=bool)
+    for index, cell in enumerate(labels.names):
+        levels = _levels(cell, code["separator"])
+        indicators[index, [places[key] for key in levels if key in places]] = True
+        is_new[index], is_blank[index] = not levels.keys() <= seen, not levels
+        unseen |= {key: level for key, level in levels.items() if key not in seen}
+    if unseen and "other_levels" in code:
+        notes.append(
+            f"{table.path}: {is_new[labels.codes].sum():,} row(s) have a value of {code['column']} that training "
+            f"never saw ({listing(list(unseen.values()), 5)}). It sets none of the column's indicators."
+        )
+    if blanks := is_blank[labels.codes].sum():
+        notes.append(f"{table.path}: {blanks:,} row(s) have no {code['column']}, and set none of its indicators.")
+    return indicators[labels.codes]
 
 
 def _is_blank(cell: str) -> bool:
@@ -117,13 +148,9 @@ def _is_blank(cell: str) -> bool:
     return numbers.is_missing(cell) and cell.casefold() != "none"
 
 
-def _key(level: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
-
-
 def _levels(cell: str, separator: str) -> dict[str, str]:
     parts = (part.strip() for part in (cell.split(separator) if separator else [cell]))
-    return {_key(part): part for part in parts if not _is_blank(part)}
+    return {label_key(part): part for part in parts if not _is_blank(part)}
 
 
 def _list_separator(cells: list[str]) -> str:
@@ -131,7 +158,7 @@ def _list_separator(cells: list[str]) -> str:
     if any("|" in cell for cell in cells):
         return "|"
     for separator in ";,":
-        if len({key for cell in cells for key in _levels(cell, separator)}) < len(set(map(_key, cells))):
+        if len({key for cell in cells for key in _levels(cell, separator)}) < len(set(map(label_key, cells))):
             return separator
     return ""
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.points import column_name, complete_numbers, note_row_numbers
-from torchopt_lab.files.table import Table, name_key
+from torchopt_lab.files.columns import column_name, merge_spellings, used_columns
+from torchopt_lab.files.points import complete_numbers
+from torchopt_lab.files.table import Table
 
 MODELS = ("linear", "interactions", "quadratic")
 
@@ -27,8 +28,7 @@ class Terms(NamedTuple):
 
 def model_terms(table: Table, ignore: Iterable[str], model: str, intercept: bool) -> Terms:
     """Numbers are coded to [-1, 1], or only scaled if there is no intercept. Text becomes indicators."""
-    columns = table.columns_except(ignore, "--ignore")
-    note_row_numbers(table, columns)
+    columns = used_columns(table, ignore)
     factors, squares = list[list[Term]](), []
     has_constant = intercept
     for column in columns:
@@ -76,14 +76,7 @@ def model_terms(table: Table, ignore: Iterable[str], model: str, intercept: bool
 
 def _indicators(table: Table, column: int, *, keep_first: bool, alone: bool) -> list[Term]:
     """None for a column that names the candidates or never changes."""
-    (codes, spellings), name = table.labels(column), column_name(table, column)
-    # Oak and oak are one level, and take the first spelling.
-    keys = [name_key(spelling) if spelling.rstrip(".").isalpha() else spelling for spelling in spellings]
-    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    first = dict(zip(reversed(keys), reversed(spellings), strict=True))
-    codes, levels = np.array([*(numbers[key] for key in keys), -1])[codes], [first[key] for key in numbers]
-    if len(levels) < len(spellings):
-        table.notes.append(f"{table.path}: merged {len(spellings) - len(levels):,} other spelling(s) of {name}.")
+    (codes, levels), name = merge_spellings(table, column, table.labels(column)), column_name(table, column)
     if len(levels) < 2 or (len(levels) == np.count_nonzero(codes >= 0) and not alone):
         table.notes.append(f"{table.path}: left out {name}, which never {'changes' if len(levels) < 2 else 'repeats'}.")
         return []

@@ -1,47 +1,21 @@
-"""Graphs from Gset files, Matrix Market files and edge lists with named vertices."""
+"""Graph files: telling their format, and reading those with numbered vertices (Gset, Matrix Market and DIMACS)."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files import numbers, text
+from torchopt_lab.files import text
+from torchopt_lab.files.edges import Columns, Graph, merged_graph, read_edge_list
 from torchopt_lab.files.grid import ReadOptions
-from torchopt_lab.files.reader import read_table
 from torchopt_lab.files.records import Line, Records, content_lines, line_error, read_records
-from torchopt_lab.files.table import Table, name_key
 from torchopt_lab.maxcut.costs import check_size
 
-FORMATS = ("gset", "matrix-market", "edges")
+FORMATS = ("gset", "matrix-market", "dimacs", "edges")
 
-_ROLES = {
-    "--source": ("source", "from", "src", "u", "i", "node1", "vertex1", "fromnodeid", "origin", "start", "tail"),
-    "--target": ("target", "to", "dst", "v", "j", "node2", "vertex2", "tonodeid", "destination", "end", "head"),
-    "--weight": ("weight", "weights", "w", "value", "cost", "count", "capacity", "strength"),
-}
+_PROBLEM = re.compile(r"p\s+([a-z]+)\s+([0-9]+\s+[0-9]+)")
 _SEPARATORS = str.maketrans(',;|"', "    ")
-
-
-class Graph(NamedTuple):
-    edges: np.ndarray
-    """(2, E): each pair of distinct vertices at most once, from 0."""
-    weights: np.ndarray
-    vertices: int
-    names: list[str] | None
-    """None where the vertices are numbered from 1."""
-    notes: list[str]
-
-
-class Columns(NamedTuple):
-    """What the user named."""
-
-    source: str | None = None
-    target: str | None = None
-    weight: str | None = None
-    unweighted: bool = False
 
 
 def read_graph(
@@ -49,13 +23,15 @@ def read_graph(
 ) -> Graph:
     options, columns = options or ReadOptions(), columns or Columns()
     content = text.read_bytes(path)
-    if form != "edges" and not content.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if form != "edges" and not text.binary_format(content):
         decoded = text.decode(content, path, options.encoding)[0]
         if form == "matrix-market" or (form is None and decoded.lstrip()[:14].lower() == "%%matrixmarket"):
             return _weighed(_matrix_market(path, decoded), columns)
+        if form == "dimacs" or (form is None and _opens_as_dimacs(decoded)):
+            return _weighed(_dimacs(path, decoded), columns)
         if form == "gset" or (options.header is None and _opens_as_gset(decoded)):
             return _weighed(_gset(path, decoded), columns)
-    return _weighed(_edge_list(path, options, columns), columns)
+    return _weighed(read_edge_list(path, options, columns), columns)
 
 
 def _weighed(graph: Graph, columns: Columns) -> Graph:
@@ -94,11 +70,33 @@ def _gset(path: str | Path, content: str) -> Graph:
     # Where commas do not separate the fields, they are decimal marks.
     spaced = re.search(r"[0-9][ \t;]+[0-9]", content[: 2**16]) is not None
     lines = content_lines((content.replace(",", ".") if spaced else content).translate(_SEPARATORS), "#%")
+    return _numbered_edges(path, lines)
+
+
+def _opens_as_dimacs(content: str) -> bool:
+    lines = content_lines(content[: 2**16], "c")
+    return bool(lines) and _PROBLEM.fullmatch(lines[0][1]) is not None
+
+
+def _dimacs(path: str | Path, content: str) -> Graph:
+    """`p edge VERTICES EDGES`, and then `e FROM TO [WEIGHT]`. Arcs count as edges; `n` lines are skipped."""
+    lines = content_lines(content, "cn")
+    problem = _PROBLEM.fullmatch(lines[0][1]) if lines else None
+    if problem is None or problem[1] in ("cnf", "wcnf"):
+        raise InputError(f"{path} is not a DIMACS graph, which opens with `p edge VERTICES EDGES`. Check the file.")
+    for line in (line for line in lines[1:] if line[1].split()[0] not in ("e", "a")):
+        raise line_error(path, line, "is not an edge, such as `e 1 2`. Correct it, or start a comment with c")
+    return _numbered_edges(
+        path, [(lines[0][0], problem[2]), *((number, line[1:].strip()) for number, line in lines[1:])]
+    )
+
+
+def _numbered_edges(path: str | Path, lines: list[Line]) -> Graph:
     vertices, count = _sizes(path, lines, ("vertices", "edges"))
     weighted = len(lines) < 2 or len(lines[1][1].split()) != 2
     records = _body(path, lines, count, ("vertex", "vertex", "weight")[: 2 + weighted])
     edges = np.stack([records.indices(at, "vertex", 1, vertices) - 1 for at in (0, 1)])
-    return _merged(path, edges, records.values[:, 2] if weighted else np.ones(count), vertices, None, [])
+    return merged_graph(path, edges, records.values[:, 2] if weighted else np.ones(count), vertices, None, [])
 
 
 def _matrix_market(path: str | Path, content: str) -> Graph:
@@ -132,121 +130,4 @@ def _matrix_market(path: str | Path, content: str) -> Graph:
             "differs from its mirror image, so the matrix is not symmetric. Make both equal, or give one triangle",
         )
         stored &= ~above
-    return _merged(path, edges[:, stored], weights[stored], order, None, [])
-
-
-def _edge_list(path: str | Path, options: ReadOptions, columns: Columns) -> Graph:
-    table = _read_edges(path, options)
-    if len(table.names) < 2:
-        raise InputError(f"{path} has one column, but an edge needs two vertices. Check --separator or --format.")
-    if options.header is None and table.has_header and not any(columns[:3]) and _header_is_an_edge(table):
-        table = read_table(path, replace(options, header=False))
-    if not any(columns[:3]) and _is_adjacency_matrix(table):
-        raise InputError(
-            f"{path} looks like an adjacency matrix. Give a line for each edge, or a Matrix Market file; "
-            "if it does list edges, name --source and --target."
-        )
-    source, target, weight = _roles(table, columns)
-    index: dict[str, int] = {}
-    ends = []
-    for column in (source, target):
-        codes, names = table.labels(column)
-        if (codes < 0).any():
-            raise InputError(
-                f"{table.place(int(codes.argmin()), column)}: a vertex is missing. Name it, or delete the line."
-            )
-        ends.append(np.array([index.setdefault(name, len(index)) for name in names])[codes])
-    weights = np.ones(len(table)) if weight is None else table.numbers(weight, "Correct it, or pass --unweighted.")
-    if weight is not None and np.isnan(weights).any():
-        place = table.place(int(np.isnan(weights).argmax()), weight)
-        raise InputError(f"{place}: the weight is missing. Fill it in, delete the line, or pass --unweighted.")
-    if options.header is None and not table.has_header and _could_be_counts(table, list(index)):
-        raise InputError(
-            f"{table.place(0, source)}: this could be an edge, or the counts of vertices and edges. "
-            "Settle it with --format gset, or with --no-header for an edge."
-        )
-    return _merged(path, np.stack(ends), weights, len(index), list(index), table.notes)
-
-
-def _read_edges(path: str | Path, options: ReadOptions) -> Table:
-    try:
-        return read_table(path, options)
-    except InputError:
-        # Names that look like numbers leave the reader unsure of the first line. A weight on it settles that.
-        if options.header is None:
-            table = read_table(path, replace(options, header=False))
-            first = [table.cell(0, column) for column in range(len(table.names))]
-            if len(first) == 3 and numbers.is_number(first[2]) and first != ["0", "1", "2"]:
-                return table
-        raise
-
-
-def _is_adjacency_matrix(table: Table) -> bool:
-    """Square and symmetric with a zero diagonal, perhaps after a column of names."""
-    columns = range(len(table.names) - len(table), len(table.names))
-    if len(table) < 3 or columns.start not in (0, 1) or not all(map(table.is_numeric, columns)):
-        return False
-    matrix = np.stack([table.numbers(column) for column in columns])
-    return bool((matrix == matrix.T).all() and not matrix.diagonal().any())
-
-
-def _could_be_counts(table: Table, names: list[str]) -> bool:
-    """Whether the first line would also do as the header of a Gset file without weights."""
-    if len(table.names) != 2 or len(table) < 4 or not all(re.fullmatch(r"[1-9][0-9]{0,9}", name) for name in names):
-        return False
-    vertices = (int(name) for column in (0, 1) for name in table.text(column)[1:].to_pylist() if name.isdecimal())
-    return table.cell(0, 1) == str(len(table) - 1) and table.cell(0, 0) == str(max(vertices, default=0))
-
-
-def _header_is_an_edge(table: Table) -> bool:
-    """In a table of text alone the reader takes the first line for names, which an edge list often lacks."""
-    known = {name for names in _ROLES.values() for name in names}
-    if len(table.names) > 2 and any(map(table.is_numeric, range(len(table.names)))):
-        return False
-    if any(name in table.labels(column).names for name in table.names[:2] for column in (0, 1)):
-        return not all(name_key(name) in known and len(name) > 1 for name in table.names[:2])
-    if table.is_numeric(0) or all(name_key(name) in known for name in table.names[:2]):
-        return False
-    table.notes.append(f"{table.path}: took {table.listing()} for column names; if that is an edge, pass --no-header.")
-    return False
-
-
-def _roles(table: Table, columns: Columns) -> tuple[int, int, int | None]:
-    found: list[int | None] = []
-    for (flag, usual), name in zip(_ROLES.items(), columns[:3], strict=True):
-        matches = (column for column in map(table.find, usual) if column is not None)
-        found.append(next(matches, None) if name is None else table.column(name, flag))
-    free = [column for column in range(len(table.names)) if column not in found]
-    if len(free) < (found[0] is None) + (found[1] is None):
-        raise InputError(
-            f"{table.path} needs two columns of vertices among {table.listing()}. Use --source and --target."
-        )
-    source, target = (free.pop(0) if column is None else column for column in found[:2])
-    weight = None if columns.unweighted else found[2]
-    if len({source, target, weight}) < 3:
-        raise InputError("--source, --target and --weight must be three different columns.")
-    if weight is None and not columns.unweighted:
-        numeric = [column for column in free if table.is_numeric(column) or numbers.is_number(table.cell(0, column))]
-        if len(numeric) > 1:
-            raise InputError(
-                f"{table.path} has several columns of numbers ({table.listing()}). Pass --weight or --unweighted."
-            )
-        weight = numeric[0] if numeric else None
-        if free:
-            used = "every edge weighs 1" if weight is None else f"column {table.names[weight]} is the weight"
-            if table.has_header or len(free) > len(numeric):
-                table.notes.append(f"{table.path}: {used}; --weight names another.")
-    return source, target, weight
-
-
-def _merged(
-    path: str | Path, edges: np.ndarray, weights: np.ndarray, vertices: int, names: list[str] | None, notes: list[str]
-) -> Graph:
-    loops = edges[0] == edges[1]
-    keys, pair = np.unique((edges.min(0) * vertices + edges.max(0))[~loops], return_inverse=True)
-    if loops.any():
-        notes.append(f"{path}: left out {loops.sum():,} loop(s), which no cut crosses.")
-    if repeats := len(pair) - len(keys):
-        notes.append(f"{path}: {repeats:,} line(s) repeat an edge, in either direction; their weights were added.")
-    totals = np.bincount(pair, weights[~loops], len(keys)).astype(np.float64)
-    return Graph(np.stack(np.divmod(keys, vertices)), totals, vertices, names, notes)
+    return merged_graph(path, edges[:, stored], weights[stored], order, None, [])

@@ -1,10 +1,15 @@
 """A file's cells as they were stored, before any is taken for a header or a number."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from torchopt_lab.core.errors import InputError
+
+MAX_COLUMNS, MAX_CELLS = 200_000, 5 * 10**8
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,15 @@ class Dialect:
 
 
 @dataclass(frozen=True)
+class Workbook:
+    content: bytes
+    """The whole file, so that a changed copy keeps the rest."""
+    sheet: str
+    numbers: list[np.ndarray]
+    """For each column, the cells that are stored as numbers, and NaN for the others."""
+
+
+@dataclass(frozen=True)
 class Grid:
     columns: list[pa.Array]
     """Text, except in Parquet files."""
@@ -38,9 +52,28 @@ class Grid:
     dialect: Dialect | None = None
     names: list[str] | None = None
     """Column names that the format keeps apart from the rows."""
-    workbook: tuple[bytes, str] | None = None
-    """The file and the name of the sheet, so that a changed copy keeps the rest."""
+    workbook: Workbook | None = None
     notes: list[str] = field(default_factory=list)
+
+    def cells(self, rows: np.ndarray) -> list[list[str]]:
+        """A few rows as trimmed text."""
+        indices = pa.array(rows)
+        columns = (trimmed(column.take(indices)).to_pylist() for column in self.columns)
+        return [list(row) for row in zip(*columns, strict=True)]
+
+
+def check_shape(path: str | Path, height: int, width: int, stored: int) -> None:
+    """Refuses a grid that is too large, or that a few stray cells would pad far beyond the `stored` ones."""
+    if width > MAX_COLUMNS or height * width > MAX_CELLS:
+        raise InputError(
+            f"{path} has {height:,} or more rows of up to {width:,} cells. The limits are {MAX_COLUMNS:,} columns and "
+            f"{MAX_CELLS:,} cells: split it, or use the Python API."
+        )
+    if height * width > 10**7 + 100 * stored:
+        raise InputError(
+            f"{path} spans {height:,} or more rows and {width:,} columns, but nearly all its rows are far shorter. "
+            "Remove the stray cells, or the one long line."
+        )
 
 
 def as_text(cells: pa.Array) -> pa.Array:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.table import Table, clean_label, name_key
+from torchopt_lab.files.columns import checked_numbers, find_columns, is_index
+from torchopt_lab.files.labels import clean_label, listing, name_key
+from torchopt_lab.files.table import Table
 
 _SCENARIO_IDS = {"scenario", "scenarioid", "id", "index"}
 
@@ -42,8 +44,8 @@ def read_items(scenarios: Table, rewards: Table) -> Items:
             )
         if len(columns) > 1 and (names is not None or scenarios.has_header):
             rewards.notes.append(f"{rewards.path}: matched to the items in order, since only one file names them.")
-    if left_out := [name for column, name in enumerate(scenarios.names) if column not in set(columns)]:
-        scenarios.notes.append(f"{scenarios.path}: left out, as labels of the scenarios: {', '.join(left_out[:12])}.")
+    if left_out := [scenarios.names[column] for column in sorted(set(range(len(scenarios.names))) - set(columns))]:
+        scenarios.notes.append(f"{scenarios.path}: left out, as labels of the scenarios: {listing(left_out)}.")
     if names is None or scenarios.has_header:
         names = [scenarios.names[column] for column in columns]
     weights = np.stack([_complete(scenarios, column, "weight") for column in columns], 1)
@@ -51,24 +53,14 @@ def read_items(scenarios: Table, rewards: Table) -> Items:
 
 
 def _complete(table: Table, column: int, what: str) -> np.ndarray:
-    remedy = f"Write the {what} as a number."
-    values = table.numbers(column, remedy)
-    if (missing := np.isnan(values)).any():
-        raise InputError(f"{table.place(int(missing.argmax()), column)}: the {what} is missing. {remedy}")
-    return values
+    return checked_numbers(table, column, what=what, remedy=f"Write the {what} as a number.")
 
 
 def _item_columns(table: Table) -> list[int]:
     """All but a first column of text, or one that is headed as an id or not at all."""
     columns = list(range(len(table.names)))
-    headed_as_id = table.has_header and (name_key(table.names[0]) in _SCENARIO_IDS or _is_unnamed(table))
+    headed_as_id = table.has_header and (name_key(table.names[0]) in _SCENARIO_IDS or is_index(table, 0))
     return columns[1:] if len(columns) > 1 and (headed_as_id or not table.is_numeric(0)) else columns
-
-
-def _is_unnamed(table: Table) -> bool:
-    # The reader numbers a column without a heading, such as the index that pandas writes.
-    numbered = table.names[0] == "1" and table.names[1:2] != ["2"]
-    return numbered and table.is_numeric(0) and bool((np.diff(table.numbers(0)) == 1).all())
 
 
 def _rewards(table: Table) -> tuple[list[str] | None, np.ndarray]:
@@ -80,16 +72,23 @@ def _rewards(table: Table) -> tuple[list[str] | None, np.ndarray]:
     if len(table) == 1 and not pair:
         values = np.concatenate([_complete(table, column, "reward") for column in range(width)])
         return table.names if table.has_header else None, values
-    if width != 2:
-        raise InputError(
-            f"{table.path} has {len(table):,} rows and {width:,} columns. "
-            "Give the rewards as name,value lines, as one column, or as one row."
-        )
-    named = int(table.is_numeric(0) and not table.is_numeric(1))
+    named, valued = _reward_columns(table)
     names = [clean_label(cell) for cell in table.text(named).to_pylist()]
     if "" in names:
         raise InputError(f"{table.place(names.index(''), named)}: the item has no name. Write it in.")
-    return names, _complete(table, 1 - named, "reward")
+    return names, _complete(table, valued, "reward")
+
+
+def _reward_columns(table: Table) -> list[int]:
+    """Of the names and the values."""
+    if len(table.names) == 2:
+        return [1, 0] if table.is_numeric(0) and not table.is_numeric(1) else [0, 1]
+    if table.has_header:
+        return find_columns(table, {"item": ("item", "name"), "reward": ("reward", "value")})
+    raise InputError(
+        f"{table.path} has {len(table):,} rows and {len(table.names):,} columns. "
+        "Give the rewards as name,value lines, as one column, or as one row."
+    )
 
 
 def _columns_named(scenarios: Table, names: list[str], source: str) -> list[int]:

@@ -52,10 +52,29 @@ def find_start(head: list[Row], header: bool | None) -> Start:
     return Start(first, None if numbers == [str(index) for index in range(max(len(head[first].cells), 3))] else False)
 
 
+def opens_with_units(body: list[Row]) -> bool:
+    """Whether the first row below the header has only units above the numbers, and nothing above the text."""
+    if len(body) < 3 or len(body[0].cells) < 2:
+        return False
+    cells = body[0].cells
+    numeric = [_mostly_numbers([row.cells[index] for row in body[1:]]) for index in range(len(cells))]
+    return any(cell and own for cell, own in zip(cells, numeric, strict=True)) and all(
+        cell in ("", "-") or (_is_unit(cell) if own else cell[0] + cell[-1] in ("()", "[]"))
+        for cell, own in zip(cells, numeric, strict=True)
+    )
+
+
+def _is_unit(cell: str) -> bool:
+    """Such as kg, m2 or 1/s, but not a mistyped number or a spreadsheet's error."""
+    return not (is_number(cell) or is_missing(cell) or len(cell) > 20 or re.search(r"^#|(?<![\w^*-])\d(?!/)", cell))
+
+
 def _has_blank_corner(head: list[Row]) -> bool:
-    """A pivot table: whole numbers, all different, over a first column that has labels but no name."""
+    """Different names or whole numbers beside a first column that has labels but no name, as pandas writes them."""
     corner, *labels = head[0].cells
-    distinct = len(set(labels)) == len(labels) > 2 and all(label.isdecimal() for label in labels)
+    pivoted = len(labels) > 2 and all(label.isdecimal() for label in labels)
+    named = bool(labels) and all(label and not is_number(label) for label in labels)
+    distinct = len(set(labels)) == len(labels) and (pivoted or named)
     sides = [row.cells[0] for row in head[1:]]
     return not corner and distinct and all(sides) and len(set(sides)) == len(sides) > 1
 

@@ -13,7 +13,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.files import text
 
 MAX_INDEX = 10**8
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _PAIR = rf"^[0-9]{{1,18}}:{_NUMBER}$"
 _OPENING = re.compile(r"(?:[^\s:]+\s+)?(?:qid:\S+\s+)?[0-9]+:[^\s:,;]+(?:\s+[0-9]+:\S*|\s*$)")
 
@@ -24,12 +24,13 @@ class SparseRows(NamedTuple):
     """As typed; '' for a line that starts with a feature."""
     features: scipy.sparse.csr_array
     """Column j is the file's index j, so files that count from 0 and from 1 need no telling apart."""
+    notes: list[str]
 
 
 def is_libsvm(path: str | Path, encoding: str | None = None) -> bool:
     """Whether the first line that is more than a label looks like one of this format."""
     content = text.read_bytes(path)
-    if content.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if text.binary_format(content):
         return False
     for line in text.decode(content, path, encoding)[0][: 2**16].splitlines():
         line = line.partition("#")[0].strip()
@@ -69,4 +70,4 @@ def read_libsvm(path: str | Path, encoding: str | None = None) -> SparseRows:
     repeated[order[1:]] = np.diff(keys[order]) == 0
     refuse(repeated, "repeats an index of its line. Keep one of them")
     shape = len(labels), int(indices.max(initial=0)) + 1
-    return SparseRows(str(path), labels, scipy.sparse.csr_array((values, (rows, indices)), shape))
+    return SparseRows(str(path), labels, scipy.sparse.csr_array((values, (rows, indices)), shape), [])

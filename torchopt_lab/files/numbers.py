@@ -7,12 +7,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
+LARGEST = 1e150
+"""Sums of the squares of larger numbers overflow. In a file they are nearly always a code for 'no data'."""
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "--", "."})
 
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 
-
+_NEGATIVE = re.compile(r"\(([$€£¥₹]? ?[0-9][^()]*)\)|([$€£¥₹]? ?[0-9][0-9.,' ]*)-")
 _UNIT = re.compile(r"([+-]?)([$€£¥₹] ?)?([+-]?[0-9.,][0-9.,' ]*?)( ?[%$€£¥₹])?")
 
 
@@ -26,11 +28,14 @@ _FORMS = {".": _form(".", ","), ",": _form(",", ".")}
 
 def _normalised(cell: str) -> str:
     cell = cell.strip()
-    if cell.isascii():
-        return cell
-    # Only what is a digit, space or sign in another width: NFKC would also turn 5² into 52.
-    plain = (unicodedata.normalize("NFKC", c) if c.isspace() or "\uff0b" <= c <= "\uff19" else c for c in cell)
-    return "".join(plain).translate(_SIGNS)
+    if not cell.isascii():
+        # Only what is a digit, space or sign in another width: NFKC would also turn 5² into 52.
+        plain = (unicodedata.normalize("NFKC", c) if c.isspace() or "\uff0b" <= c <= "\uff19" else c for c in cell)
+        cell = "".join(plain).translate(_SIGNS)
+    # Accounts write -5 as (5) or 5-.
+    if cell.endswith((")", "-")) and (match := _NEGATIVE.fullmatch(cell)):
+        return "-" + (match[1] or match[2])
+    return cell
 
 
 def is_missing(cell: str) -> bool:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.table import Table, clean_label
+from torchopt_lab.files.columns import checked_numbers, column_name, is_index, used_columns
+from torchopt_lab.files.labels import clean_label, listing
+from torchopt_lab.files.table import Table
 
 
 class Points(NamedTuple):
@@ -17,33 +19,14 @@ class Points(NamedTuple):
     """The rows' names: the first column that is not used, if its cells all differ."""
 
 
-def column_name(table: Table, column: int) -> str:
-    return table.names[column] if table.has_header else f"column {table.names[column]}"
-
-
 def complete_numbers(table: Table, columns: Sequence[int]) -> np.ndarray:
-    remedy = "Correct it, or remove the row."
-    values = np.stack([table.numbers(column, remedy) for column in columns], 1)
-    if len(holes := np.argwhere(np.isnan(values))):
-        more = f" (as are {len(holes) - 1:,} more)" if len(holes) > 1 else ""
-        raise InputError(
-            f"{table.place(holes[0][0], columns[holes[0][1]])}: the number is missing{more}. "
-            "Remove the row, or fill it in, by hand or with torchopt-lab impute."
-        )
-    return values
-
-
-def note_row_numbers(table: Table, columns: Sequence[int]) -> None:
-    """Points out a first column that counts the rows, which is more often an id than a measurement."""
-    if len(columns) > 1 and len(table) > 4 and columns[0] == 0 and table.is_numeric(0):
-        values = table.numbers(0)
-        if values[0] in (0, 1) and (np.diff(values) == 1).all():
-            table.notes.append(f"{table.path}: {column_name(table, 0)} counts the rows. If it is an id, --ignore it.")
+    remedy = "Correct it or remove the line; torchopt-lab impute can fill empty cells."
+    return np.stack([checked_numbers(table, column, remedy=remedy) for column in columns], 1)
 
 
 def read_points(table: Table, ignore: Iterable[str] = ()) -> Points:
     """Every column of numbers that is not ignored."""
-    wanted = table.columns_except(ignore, "--ignore")
+    wanted = used_columns(table, ignore)
     columns = [column for column in wanted if table.is_numeric(column)]
     if not columns:
         raise InputError(
@@ -52,23 +35,25 @@ def read_points(table: Table, ignore: Iterable[str] = ()) -> Points:
         )
     naming, labels = _labels(table, columns)
     if text := [column_name(table, column) for column in wanted if column not in columns and column != naming]:
-        shown = ", ".join(text[:12]) + (", ..." if len(text) > 12 else "")
-        table.notes.append(f"{table.path}: left out {len(text):,} column(s) of text, codes or nothing: {shown}.")
+        table.notes.append(
+            f"{table.path}: left out {len(text):,} column(s) of text, codes or nothing: {listing(text)}."
+        )
     if naming is not None and naming > 0 and naming in wanted:
         table.notes.append(f"{table.path}: {column_name(table, naming)} holds no numbers, and names the rows.")
     values = complete_numbers(table, columns)
-    note_row_numbers(table, columns)
     return Points(values, [column_name(table, column) for column in columns], labels)
 
 
 def read_like(table: Table, first: Table, points: Points) -> Points:
     """The same columns as `points`, which came from `first`: by name, or by place if either file has no header."""
     if table.has_header and first.has_header:
-        columns = [table.column(name, "a coordinate") for name in points.names]
+        columns = [table.require(name) for name in points.names]
     elif len(table.names) == len(first.names):
         columns = [column for column in range(len(first.names)) if column_name(first, column) in points.names]
     else:
-        columns = [column for column in range(len(table.names)) if table.is_numeric(column)]
+        columns = [
+            column for column in range(len(table.names)) if table.is_numeric(column) and not is_index(table, column)
+        ]
     if len(columns) != len(points.names):
         raise InputError(
             f"{table.path} has {len(columns)} column(s) of numbers, but {first.path} has {len(points.names)}. "
@@ -79,8 +64,7 @@ def read_like(table: Table, first: Table, points: Points) -> Points:
 
 def row_names(table: Table, labels: list[str] | None, rows: Iterable[int]) -> list[str]:
     """What a report calls some rows: their labels, or else where they are in the file."""
-    unit = "line" if table.grid.dialect else "row"
-    return [labels[row] if labels else f"{unit} {table.grid.lines[table.grid_rows[row]]}" for row in rows]
+    return [labels[row] if labels else table.line(row) for row in rows]
 
 
 def aligned(table: Table, points: Points, first: Table, other: Points) -> np.ndarray:
@@ -103,9 +87,13 @@ def aligned(table: Table, points: Points, first: Table, other: Points) -> np.nda
     return points.values[[places[label] for label in other.labels]]
 
 
+def _is_row_number(table: Table, column: int) -> bool:
+    return is_index(table, column) and table.is_numeric(column)
+
+
 def _labels(table: Table, used: Sequence[int]) -> tuple[int | None, list[str] | None]:
     """The column that names the rows, and its cells."""
-    for column in sorted(set(range(len(table.names))) - set(used)):
+    for column in sorted(set(range(len(table.names))) - set(used), key=lambda own: (_is_row_number(table, own), own)):
         labels = [clean_label(cell) for cell in table.text(column).to_pylist()]
         if all(labels) and len(set(labels)) == len(labels):
             return column, labels

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.columns import id_labels, is_index
 from torchopt_lab.files.encoding import ColumnCode, encode, learn_encoding
-from torchopt_lab.files.table import Labels, Table, clean_label, name_key
+from torchopt_lab.files.labels import Labels, clean_label, name_key
+from torchopt_lab.files.table import Table
 
 ROLES = ("row", "column", "value")
 _WORDS = {
@@ -148,7 +150,7 @@ def _spellings(role: str) -> list[list[str]]:
 
 
 def _is_bystander(table: Table, column: int) -> bool:
-    return _is_row_number(table, column) or _is_time(table, column)
+    return is_index(table, column) or _is_time(table, column)
 
 
 def _is_time(table: Table, column: int) -> bool:
@@ -156,15 +158,6 @@ def _is_time(table: Table, column: int) -> bool:
     if table.has_header:
         return name_key(table.names[column]) in _TIME_NAMES
     return all(re.fullmatch(r"[89][0-9]{8}|1[0-9]{9}([0-9]{3})?", cell) for cell in table.text(column)[:50].to_pylist())
-
-
-def id_labels(table: Table, column: int, needed: np.ndarray | None = None) -> Labels:
-    """The ids of the rows in `needed` (all by default), none of which may be blank."""
-    labels = table.labels(column)
-    blank = labels.codes < 0 if needed is None else (labels.codes < 0) & needed
-    if blank.any():
-        raise InputError(f"{table.place(int(blank.argmax()), column)} is empty. Give it an id, or remove the line.")
-    return labels if needed is None else Labels(labels.codes[needed], labels.names)
 
 
 def read_ratings(table: Table, roles: Sequence[int], row_ids: Ids, col_ids: Ids) -> Ratings:
@@ -217,7 +210,7 @@ def read_features(table: Table, ids: Ids, id_name: str) -> Described:
             f"{table.path}: took column {table.names[key]} for the ids. To choose another, name it {id_name}."
         )
     labels = id_labels(table, key)
-    others = [column for column in range(len(table.names)) if column != key and not _is_row_number(table, column)]
+    others = [column for column in range(len(table.names)) if column != key and not is_index(table, column)]
     codes, notes = learn_encoding(table, others, least_count=2 if len(table) > 50 else 1)
     if not codes:
         raise InputError(f"{table.path} has no usable feature. It needs numbers, or categories that repeat.")
@@ -236,14 +229,7 @@ def _likeliest_key(table: Table, ids: Ids) -> int:
     """Among the columns whose values do not repeat, the one that holds the most ids; a row number comes last."""
     columns = range(len(table.names))
     distinct = [column for column in columns if len(table.labels(column).names) >= 0.9 * len(table)] or [0]
-    return max(
-        distinct, key=lambda column: _matches(table, column, ids) * (0.5 if _is_row_number(table, column) else 1)
-    )
-
-
-def _is_row_number(table: Table, column: int) -> bool:
-    """The unnamed index that pandas and R write first."""
-    return table.has_header and column == 0 and name_key(table.names[0]) in ("1", "unnamed:0", "rownames", "index")
+    return max(distinct, key=lambda column: _matches(table, column, ids) * (0.5 if is_index(table, column) else 1))
 
 
 def _matches(table: Table, column: int, ids: Ids) -> int:

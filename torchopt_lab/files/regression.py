@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.encoding import ColumnCode, encode, feature_names, learn_encoding
-from torchopt_lab.files.table import Table, name_key
+from torchopt_lab.files.columns import used_columns
+from torchopt_lab.files.encoding import ColumnCode, encode, feature_names, learn_encoding, with_levels
+from torchopt_lab.files.labels import listing, name_key
+from torchopt_lab.files.table import Table
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,7 @@ class RegressionDataset:
         if not known.all():
             table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
             table = table.take(known)
-        codes, notes = learn_encoding(
-            table, [other for other in table.columns_except(ignore, "--ignore") if other != column]
-        )
+        codes, notes = learn_encoding(table, used_columns(table, ignore, column))
         table.notes.extend(notes)
         if not codes:
             raise InputError(f"{table.path} has no usable column besides {name}. Check --ignore and --separator.")
@@ -52,11 +52,20 @@ class RegressionDataset:
                 if name_key(name) in map(name_key, pair)
             ]
             if not matches:
-                raise InputError(
-                    f"{flag} {name}: no such column is in use. Some that are: {', '.join(self.names[:12])}."
-                )
+                raise InputError(f"{flag} {name}: {self._why_not(name)}.")
             found += matches
         return sorted(set(found))
+
+    def _why_not(self, name: str) -> str:
+        column = name_key(name.partition("=")[0])
+        if column == name_key(self.target):
+            return "that is the target. Name a column to predict it from"
+        for code in (code for code in self.codes if name_key(code["column"]) == column):
+            return f"that column is in use only as {listing(feature_names([code]))}"
+        return (
+            "no such column is in use. Ignored columns are left out, as is text that rarely repeats. "
+            f"Those in use are {listing([code['column'] for code in self.codes])}"
+        )
 
 
 def regression_metadata(
@@ -67,7 +76,7 @@ def regression_metadata(
     for code in codes:
         places = [place for place in range(len(code["levels"]) or 1) if start + place in support]
         if places:
-            kept.append({**code, "levels": [code["levels"][place] for place in places if code["levels"]]})
+            kept.append(with_levels(code, [code["levels"][place] for place in places if code["levels"]]))
         start += len(code["levels"]) or 1
     return {"task": "regression", "status": status, "target": target, "codes": kept}
 
@@ -75,5 +84,5 @@ def regression_metadata(
 def _without_complement(table: Table, code: ColumnCode) -> ColumnCode:
     """Of two levels that cover all rows, one says as much as both."""
     if len(code["levels"]) == 2 and (encode(table, [code]).sum(1) == 1).all():
-        return {**code, "levels": code["levels"][1:]}
+        return with_levels(code, code["levels"][1:])
     return code

@@ -1,4 +1,4 @@
-"""The SDPA sparse format (.dat-s), as SDPLIB and the DIMACS collection write it."""
+"""The SDPA sparse format (.dat-s), as SDPLIB writes it."""
 
 import math
 import re
@@ -34,6 +34,8 @@ class Program(NamedTuple):
 
 def read_sdpa(path: str | Path, encoding: str | None = None, device: torch.device | str = "cpu") -> Program:
     content = text.read_text(path, encoding)
+    if re.search(r"(?m)^p +(edge|col|sp|max) +[0-9]|^%%MatrixMarket", content[: 2**16]):
+        raise InputError(f"{path} is a graph or a matrix, not a program in the SDPA sparse format. Try maxcut.")
     lines = iter(content_lines(re.sub(r"[*\"#%][^\r\n]*", "", content).translate(_PUNCTUATION), ""))
     (count,), _ = _whole(path, lines, 1, "the number of constraints")
     (block_count,), _ = _whole(path, lines, 1, "the number of blocks")

@@ -1,24 +1,23 @@
 """Daily totals of cases and deaths by region, and the regions' populations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchopt_lab.core.checks import check_memory
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.columns import checked_numbers, find_columns, id_labels, merge_spellings
 from torchopt_lab.files.dates import read_dates
-from torchopt_lab.files.ratings import id_labels
-from torchopt_lab.files.table import Table, name_key
+from torchopt_lab.files.labels import name_key
+from torchopt_lab.files.table import Table
 
 REGION = ("region", "state", "country", "location", "area", "province", "county")
 POPULATION = ("population", "pop", "people")
-_SERIES = {
-    "region": REGION,
-    "date": ("date", "day"),
-    "cases": ("cases", "total cases", "confirmed"),
-    "deaths": ("deaths", "total deaths"),
-}
+_TOTALS = {"cases": ("cases", "total cases", "confirmed"), "deaths": ("deaths", "total deaths")}
+_NEW = {"cases": ("new cases", "daily cases", "cases", "confirmed"), "deaths": ("new deaths", "daily deaths", "deaths")}
+MOST_PEOPLE = 1e12
+_OR_EMPTY = "Correct it, or leave the cell empty."
 _LONGEST_SPAN = 20 * 366
 
 
@@ -34,45 +33,17 @@ class DailyTotals(NamedTuple):
         return self.first + np.arange(self.cases.shape[1])
 
 
-def find_columns(table: Table, roles: Mapping[str, Sequence[str]]) -> list[int]:
-    """Each role's column, by the first of its names that the table has. Without a header, they come in order."""
-    if not table.has_header and len(table.names) == len(roles):
-        return list(range(len(roles)))
-    columns = []
-    for role, names in roles.items():
-        found = next((column for column in map(table.find, names) if column is not None), None)
-        if found is None:
-            raise InputError(
-                f"{table.path} has no column {role!r}; its columns are {table.listing()}. "
-                f"Give it a header with the names {', '.join(roles)}."
-            )
-        columns.append(found)
-    return columns
-
-
-def numbers_within(
-    table: Table, column: int, low: float = 0.0, high: float = np.inf, *, blanks: bool = False
-) -> np.ndarray:
-    remedy = "Correct it, or leave the cell empty." if blanks else "Correct it."
-    values = table.numbers(column, remedy)
-    if (wrong := (values < low) | (values > high) | (np.isnan(values) & (not blanks))).any():
-        row = int(wrong.argmax())
-        span = f" from {low:g} to {high:g}" if high < np.inf else f" of at least {low:g}" if low > -np.inf else ""
-        raise InputError(f"{table.place(row, column)}: {table.cell(row, column)!r} is not a number{span}. {remedy}")
-    return values
-
-
 def read_series(
     table: Table, *, until: np.datetime64 | None = None, order: str | None = None, daily: bool = False
 ) -> DailyTotals:
     """Rows after `until` are dropped before their numbers are read. With `daily`, counts are added up first."""
-    region, day, *counts = find_columns(table, _SERIES)
+    region, day, *counts = _series_columns(table, daily)
     dates = read_dates(table, day, order)
     if until is not None:
         if not dates.min() <= until <= dates.max():
             raise InputError(f"{table.path} runs from {dates.min()} to {dates.max()}. Choose an --until between them.")
         table, dates = table.take(dates <= until), dates[dates <= until]
-    first, labels = dates.min(), id_labels(table, region)
+    first, labels = dates.min(), merge_spellings(table, region, id_labels(table, region))
     days = (dates - first).astype(np.int64)
     span = 1 + int(days.max() if until is None else (until - first).astype(np.int64))
     if span > _LONGEST_SPAN:
@@ -85,20 +56,41 @@ def read_series(
     if repeated := len(cells) - len(np.unique(cells)):
         table.notes.append(f"{table.path}: merged {repeated:,} row(s) that repeat a region and date.")
     cases, deaths = (_by_day(table, column, cells, (len(labels.names), span), daily) for column in counts)
+    _check_kind(table, _steps(cases), daily)
+    if daily:
+        cases, deaths = (np.where(np.isnan(new), np.nan, np.nancumsum(new, 1).clip(min=0)) for new in (cases, deaths))
     if daily and (gaps := int((np.isnan(cases) & _between_reports(cases)).sum())):
         table.notes.append(
             f"{table.path}: {gaps:,} day(s) have no count of new cases, and add nothing to the totals. "
             "Unless a later row includes them, the forecast is too low."
         )
-    steps = _steps(cases)
-    if not daily and (steps < 0).sum() > max(5, (steps > 0).sum() / 2):
-        raise InputError(
-            f"{table.path}: the cases fall on {(steps < 0).sum():,} days, so they are not running totals. "
-            "If they are each day's new cases, pass --daily."
-        )
     if np.nansum(deaths) > np.nansum(cases):
         table.notes.append(f"{table.path} has more deaths than cases. Are the two columns swapped?")
     return DailyTotals(labels.names, first, cases, deaths)
+
+
+def _series_columns(table: Table, daily: bool) -> list[int]:
+    counts, others = (_NEW, _TOTALS) if daily else (_TOTALS, _NEW)
+    if all(table.find(name) is None for name in counts["cases"]):
+        for column in (column for column in map(table.find, others["cases"]) if column is not None):
+            kind = "running totals. Leave out" if daily else "each day's new counts. Pass"
+            raise InputError(f"{table.path}: by its name, {table.names[column]} holds {kind} --daily.")
+    return find_columns(table, {"region": REGION, "date": ("date", "day"), **counts})
+
+
+def _check_kind(table: Table, steps: np.ndarray, daily: bool) -> None:
+    """Running totals hardly ever fall, and new counts often do."""
+    falls, rises = (steps < 0).sum(), (steps > 0).sum()
+    if not daily and falls > max(5, rises / 2):
+        raise InputError(
+            f"{table.path}: the cases fall on {falls:,} days, so they are not running totals. "
+            "If they are each day's new cases, pass --daily."
+        )
+    if daily and rises > max(10, 20 * falls):
+        table.notes.append(
+            f"{table.path}: the cases rise on {rises:,} days and fall on {falls:,}, as running totals do. "
+            "If that is what they are, this forecast is far too high: leave out --daily."
+        )
 
 
 def _between_reports(counts: np.ndarray) -> np.ndarray:
@@ -113,7 +105,8 @@ def _steps(totals: np.ndarray) -> np.ndarray:
 
 
 def _by_day(table: Table, column: int, cells: np.ndarray, shape: tuple[int, int], daily: bool) -> np.ndarray:
-    values = numbers_within(table, column, -np.inf if daily else 0.0, blanks=True)
+    remedy = _OR_EMPTY + " Only new counts, under --daily, may be negative." * (not daily)
+    values = checked_numbers(table, column, -np.inf if daily else 0.0, blanks=True, remedy=remedy)
     known, grid = ~np.isnan(values), np.full(shape, np.nan)
     grid.flat[cells[known]] = values[known]
     if (clash := known & (grid.flat[cells] != values)).any():
@@ -122,7 +115,7 @@ def _by_day(table: Table, column: int, cells: np.ndarray, shape: tuple[int, int]
             f"{table.place(row, column)}: a later row gives {grid.flat[cells[row]]:,.0f} for the same region and date. "
             "Keep one of them, or add them up if they are parts of the region."
         )
-    return np.where(np.isnan(grid), np.nan, np.nancumsum(grid, 1).clip(min=0)) if daily else grid
+    return grid
 
 
 def region_places(table: Table, column: int, regions: Sequence[str]) -> np.ndarray:
@@ -138,7 +131,7 @@ def read_populations(table: Table, regions: Sequence[str]) -> np.ndarray:
     places, populations = region_places(table, region, regions), np.full(len(regions), np.nan)
     if (places >= 0).any():
         table, places = table.take(places >= 0), places[places >= 0]
-        values = numbers_within(table, people, 1, blanks=True)
+        values = checked_numbers(table, people, 1, MOST_PEOPLE, blanks=True, remedy=_OR_EMPTY)
         known = ~np.isnan(values)
         populations[places[known]] = values[known]
         if (clash := known & (populations[places] != values)).any():

@@ -34,6 +34,9 @@ class Stream:
             )
         return rows
 
+    def chunks(self, span: range, length: int) -> Iterator[np.ndarray]:
+        return (self.read(start, min(start + length, span.stop)) for start in span[::length])
+
     def choose(self, columns: list[int]) -> None:
         self.chosen = columns
 
@@ -103,7 +106,8 @@ class _ParquetStream(Stream):
                 for batch in self._file.iter_batches(self._chunk_rows, [index], names, use_threads=False):
                     columns = (batch[name].cast(pa.float64(), safe=False) for name in names)
                     yield np.stack([column.to_numpy(zero_copy_only=False) for column in columns]).T
-        except (OSError, pa.ArrowException) as error:
+            raise OSError("it has fewer rows than it declares")
+        except (OSError, KeyError, pa.ArrowException) as error:
             raise InputError(f"{self.path} is a damaged Parquet file ({error}). Export it again.") from error
 
 
@@ -119,7 +123,7 @@ def open_stream(path: str | Path, chunk_rows: int) -> Stream:
         )
     try:
         return _ParquetStream(str(path), chunk_rows) if signature.startswith(b"PAR1") else _ArrayStream(str(path))
-    except (OSError, ValueError, pa.ArrowException) as error:
-        if isinstance(error, InputError):
-            raise
+    except InputError:
+        raise
+    except Exception as error:  # NumPy parses its header as Python, which fails in many ways.
         raise InputError(f"{path} is damaged ({error}). Export it again.") from error

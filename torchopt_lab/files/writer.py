@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 from torchopt_lab.core.atomic import check_writable, replacing
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.files import numbers
-from torchopt_lab.files.grid import Dialect, as_text
+from torchopt_lab.files.binary import EXCEL_SHAPE
+from torchopt_lab.files.grid import Dialect, Workbook, as_text
 from torchopt_lab.files.table import Table
 from torchopt_lab.files.text import COMPRESSORS
 
-_EXCEL_SHAPE = (1_048_576, 16_384)
 _BATCH_ROWS = 2**16
 
 
@@ -44,11 +44,14 @@ def write_table(path: str | Path, columns: Sequence[tuple[str, Any]]) -> None:
     _write_rows(path, rows(), Dialect())
 
 
-def write_beside(path: str | Path, table: Table, added: Mapping[str, Any], names: Mapping[int, str]) -> None:
+def write_beside(
+    path: str | Path, table: Table, added: Mapping[str, Any], names: Mapping[int, str] | None = None
+) -> None:
     """Writes the table's own columns and then `added`. `names` serves a table without a header."""
     columns, taken = [], {*table.names, *added}
     for column, name in enumerate(table.names):
-        name = name if table.has_header else names.get(column, f"column {name}")
+        name = name if table.has_header else (names or {}).get(column, f"column {name}")
+        name = "index" if table.has_blank_corner and not column else name
         while name in added or (name != table.names[column] and name in taken):
             name += "_in"
         columns.append((name, table.stored(column)))
@@ -66,7 +69,7 @@ def write_filled(path: str | Path, table: Table, fills: Mapping[int, np.ndarray]
         return 0
     to_excel = Path(path).suffix.lower() == ".xlsx"
     if to_excel and grid.workbook is not None:
-        _fill_workbook(path, table, fills, *grid.workbook)
+        _fill_workbook(path, table, fills, grid.workbook)
         return 0
     rows = [list(row) for row in zip(*(as_text(column).to_pylist() for column in grid.columns), strict=True)]
     for column, filled in fills.items():
@@ -83,16 +86,16 @@ def write_filled(path: str | Path, table: Table, fills: Mapping[int, np.ndarray]
     return _write_rows(path, rows if grid.names is None else [grid.names, *rows], grid.dialect or Dialect())
 
 
-def _fill_workbook(path: str | Path, table: Table, fills: Mapping[int, np.ndarray], content: bytes, sheet: str) -> None:
+def _fill_workbook(path: str | Path, table: Table, fills: Mapping[int, np.ndarray], workbook: Workbook) -> None:
     """Changes only the holes, so that formulas, formats and other sheets stay."""
     import openpyxl
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        book = openpyxl.load_workbook(io.BytesIO(content))
+        book = openpyxl.load_workbook(io.BytesIO(workbook.content))
     for column, filled in fills.items():
         for index in np.flatnonzero(~np.isnan(filled)):
-            cell = book[sheet].cell(int(table.grid_rows[index]) + 1, table.grid_columns[column] + 1)
+            cell = book[workbook.sheet].cell(int(table.grid_rows[index]) + 1, table.grid_columns[column] + 1)
             if cell.data_type != "f" and isinstance(cell, openpyxl.cell.Cell):
                 cell.value = float(filled[index])
     with replacing(path) as file:
@@ -170,7 +173,7 @@ def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[Any]], path: str | P
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     rows = list(rows)
-    if len(rows) > _EXCEL_SHAPE[0] or max(map(len, rows)) > _EXCEL_SHAPE[1]:
+    if len(rows) > EXCEL_SHAPE[0] or max(map(len, rows)) > EXCEL_SHAPE[1]:
         raise InputError(f"{path}: the table is larger than an Excel sheet. Write .csv or .parquet.")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
