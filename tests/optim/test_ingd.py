@@ -274,3 +274,27 @@ def test_lightning_trains_and_resumes(tmp_path):
 def test_the_example_improves_on_adam():
     before, after = polish_network.main(width=2, rows=20, adam_steps=30)
     assert after < before
+
+
+@pytest.mark.parametrize("method", ["hybrid", "bundle"])
+@pytest.mark.parametrize("finer", [{"radius": 1e-6}, {"radius": 1e-6, "tol": 1e-4}])
+def test_tighter_targets_reopen_a_certified_run(method, finer):
+    x, closure = PROBLEMS["CB2"].prepare()
+    optimizer = INGD([x], method=method, **COARSE)
+    assert optimizer.solve(closure).status == Status.CONVERGED
+    optimizer.param_groups[0].update(finer)
+    assert not optimizer.finished and optimizer.certificate.status == Status.LIMIT
+    assert_certified(PROBLEMS["CB2"], optimizer.solve(closure), **COARSE | finer)
+
+
+def test_too_many_parameters_are_refused_before_they_are_read():
+    with pytest.raises(InputError, match=r"100,000,000,000 parameters needs about .* GB"):
+        INGD([torch.zeros(()).expand(10**11).requires_grad_()])
+
+
+def test_the_randomized_method_stops_before_its_certificate_fills_the_memory(monkeypatch):
+    monkeypatch.setattr("torchopt_lab.core.checks.machine_memory", lambda: 310_000)
+    x, closure = Problem(lambda x: x.cumsum(0).abs().sum(), [0.0] * 50, 0.0).prepare()
+    with pytest.raises(InputError, match="The certificate needs"):
+        INGD([x], method="randomized", radius=0.1, tol=1e-9).solve(closure)
+    assert not x.any()

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchopt_lab.optim.hull import Hull
 from torchopt_lab.optim.oracle import Sample
 from torchopt_lab.optim.search import Search
 
@@ -24,7 +25,7 @@ def step(search: Search) -> bool:
     """Makes one move, or certifies the current point. False if the line search finds no way down."""
     state, old = search.state, search.state.here
     if old.gradient.norm() <= search.tol:
-        state.certified = True
+        state.hull, state.certified = Hull.of(old.point, old.gradient), True
         return True
     inverse = state.inverse_hessian
     if inverse is None:

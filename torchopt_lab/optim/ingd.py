@@ -1,5 +1,6 @@
 """INGD as a torch optimiser."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchopt_lab.core.checks import check_memory
 from torchopt_lab.core.errors import InputError, LimitWarning
 from torchopt_lab.core.loop import Budget, Limits, Measure, run
 from torchopt_lab.core.reduce import all_processes, one_process
@@ -20,10 +22,14 @@ from torchopt_lab.optim.search import Search, Settings, Spent, State
 
 # Under a parameter's own key, `load_state_dict` would cast the state to that parameter's dtype.
 _KEY = "search"
+# A full bundle in float64: its gradients, their points, and the copies that one step makes of them.
+_BYTES_PER_PARAMETER = 6000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class INGDResult(Result[Tensor]):
+    """What `INGD.solve` returns. The solution is the trainable parameters as one vector."""
+
     certificate: Certificate
 
 
@@ -85,11 +91,10 @@ class INGD(torch.optim.Optimizer):
         if state is None:
             raise InputError("There is no certificate for these parameters yet. Call step(closure) first.")
         weights = state.hull.point_weights
-        points = state.hull.points[weights > 0]
         return Certificate(
-            points,
+            state.hull.points[weights > 0],
             weights[weights > 0],
-            float((points - state.here.point).norm(dim=1).max()),
+            state.radius,
             float(state.hull.combination.norm()),
             state.evaluations,
             Status.CONVERGED if state.certified else Status.LIMIT,
@@ -151,13 +156,24 @@ class INGD(torch.optim.Optimizer):
                 f"method='cutting-plane' takes at most {cutting_plane.MOST_PARAMETERS} parameters, not "
                 f"{parameters.size:,}. Use the default method."
             )
+        check_memory(
+            f"INGD on {parameters.size:,} parameters",
+            _BYTES_PER_PARAMETER * parameters.size,
+            "Give it only some of them, such as the last layer's, or use Adam.",
+        )
         return settings
 
     def _state(self, parameters: Parameters) -> State | None:
         """None before the first step, and after anything else has moved the parameters."""
         plain = self.state.get(_KEY)  # type: ignore[call-overload]
         state = State.restore(plain, parameters.device) if plain else None
-        return state if state is not None and torch.equal(state.here.point, parameters.read()) else None
+        if state is None or not torch.equal(state.here.point, parameters.read()):
+            return None
+        if state.certified:
+            # The targets may have been tightened since.
+            radius, tol = (self.param_groups[0][name] or math.inf for name in ("radius", "tol"))
+            state.certified = state.radius <= radius and float(state.hull.combination.norm()) <= tol
+        return state
 
     def _is_over(self, state: State) -> bool:
         return state.certified or state.evaluations + 1 >= self.param_groups[0]["max_eval"]

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchopt_lab.core.checks import check_memory
 from torchopt_lab.optim.hull import Hull
 from torchopt_lab.optim.search import REACH, Search
 
@@ -24,6 +25,8 @@ def step(search: Search) -> None:
         sample = search.on_segment(search.perturbed(direction), length)
         apart = shortest - sample.gradient
         if search.is_usable(sample, radius) and shortest @ apart > 0:
+            # Unlike the bundle's, these points all carry weight, so none can be dropped.
+            check_memory("The certificate", 24 * state.hull.points.numel(), "Raise tol, or use the default method.")
             share = (shortest @ apart / (apart @ apart)).clamp(max=1)
             weights = torch.stack([1 - share, share])
             state.hull = state.hull.plus(sample.point, sample.gradient)._replace(weights=weights).merged(2)

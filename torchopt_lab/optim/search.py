@@ -61,6 +61,11 @@ class State:
     stage: tuple[float, float] | None = None
     """The bundle method's present radius and tolerance; None until it takes over."""
 
+    @property
+    def radius(self) -> float:
+        """The distance to the furthest point that carries weight."""
+        return float((self.hull.points[self.hull.point_weights > 0] - self.here.point).norm(dim=1).max())
+
     def plain(self) -> dict[str, Any]:
         return {**vars(self), "here": tuple(self.here), "hull": tuple(self.hull)}
 
