@@ -200,3 +200,19 @@ def test_a_term_that_is_not_convex_is_named(method):
 def test_refusals(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+def test_rounded_values_do_not_lift_the_bound():
+    # In float32 these values near 1e4 round upwards, and the two terms cancel to 2e-4.
+    terms = Terms(lambda x, level: (x[:, 0].abs() + level).float(), [[0], [1]], shapes=[()])
+    levels = torch.tensor([1e4 + 6e-4, -1e4 - 4e-4], dtype=torch.float64)
+    result = DecomposableMinimizer(terms, (-1, 1), max_iter=20).solve(levels)
+    assert result.bound <= levels.sum() and result.status == Status.LIMIT
+
+
+def test_problems_too_large_for_the_machine_are_refused():
+    with pytest.raises(InputError, match="The support needs"):
+        Terms(abs, torch.arange(2).expand(10**11, 2))
+    terms = Terms(lambda x, a, b: (a * x[:, 0] - b).abs(), [0], shapes=[(), ()])
+    with pytest.raises(InputError, match="Keeping the cuts needs"):
+        DecomposableMinimizer(terms, (0, 1)).solve(torch.ones(10**5, 1), torch.ones(10**5))

@@ -90,3 +90,10 @@ def test_refusals():
 def test_the_example_cleans_the_image():
     before, after = segment_image.main(size=16)
     assert after < before / 2
+
+
+def test_float32_values_that_cancel_are_still_proved():
+    prices = Terms(lambda chosen, price: (chosen[:, 0] * price).float(), [[0], [1]], shapes=[()])
+    tie = Terms(lambda chosen: 1e4 * (chosen[:, 0] != chosen[:, 1]).float(), [0, 1])
+    result = minimize_submodular([prices, tie], [1000.0, -1001.0])
+    assert result.status == Status.OPTIMAL and result.solution.all() and -1.000001 <= result.bound <= -1

@@ -14,6 +14,7 @@ from torchopt_lab.decomposable.terms import Terms
 
 _NARROW_BAND = 32
 _BAND_FILL = 40
+_USUAL_ROUNDS = 30
 
 
 class Member(NamedTuple):
@@ -37,6 +38,9 @@ class Layout:
         entries = sum(group.support.size * group.support.shape[1] for group in groups)
         checks.check_memory("The terms' Hessian", 64 * entries, "Split wide terms into narrower ones.")
         self.blocks = _blocks(groups)
+        # A cut holds a point, a slope and four numbers. Each is kept, and a solve takes a few dozen rounds.
+        cuts = sum(16 * group.support.size + 32 * len(group) for group in groups)
+        self.problem_bytes = _USUAL_ROUNDS * cuts + 64 * size + 10_000
         self._coordinates = np.concatenate([block.support for block in self.blocks], axis=None)
         rows = np.concatenate([np.repeat(block.support, len(block.support), 0).ravel() for block in self.blocks])
         cols = np.concatenate([np.tile(block.support, (len(block.support), 1)).ravel() for block in self.blocks])

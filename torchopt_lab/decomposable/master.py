@@ -59,7 +59,7 @@ class Master:
         return sum(int(cuts.counts.sum()) for cuts in self.cuts) + 2 * self.layout.size
 
     def add(self, cuts: Cuts, answer: Answer) -> None:
-        new = cuts.add(answer, self.oracle.rounding)
+        new = cuts.add(answer, self.oracle.leeway)
         apart = self.theta[cuts.block.support] - answer.points
         level, height = answer.values + (answer.slopes * apart).sum(0), cuts.heights
         # Raising a height restores feasibility. The new slack is as wide as the cut was deep.
@@ -77,6 +77,10 @@ class Master:
         # A cut that is very steep, or was made far away, has an offset that is a small difference of large numbers.
         sizes = (np.einsum("kjn,kjn->jn", np.abs(cuts.slopes), np.abs(cuts.points)) for cuts in self.cuts)
         doubt = _ROUNDING * sum(float(np.vdot(size, own)) for size, own in zip(sizes, weights, strict=True))
+        if oracle.rounding > _ROUNDING:
+            # A function that answers in float32 has rounded its values, and that lifts some cuts above their terms.
+            values = sum(float(np.vdot(np.abs(cuts.values), own)) for cuts, own in zip(self.cuts, weights, strict=True))
+            doubt += oracle.rounding * values
         return oracle.total(lowest, offsets) + float(slope @ lowest) - doubt
 
     def swing(self, theta: np.ndarray) -> float:

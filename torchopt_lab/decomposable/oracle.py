@@ -22,6 +22,14 @@ class Answer(NamedTuple):
     asked: np.ndarray
 
 
+class Interpolated(NamedTuple):
+    """What a function returns whose values are exact interpolations of others that were rounded by `rounding`."""
+
+    values: Tensor
+    slopes: Tensor
+    rounding: float
+
+
 class Oracle:
     def __init__(
         self,
@@ -39,6 +47,8 @@ class Oracle:
         self.calls = [np.zeros(len(group), dtype=np.int64) for group in groups]
         self.rounding = float(np.finfo(np.float64).eps)
         """Of the least precise dtype that a function has returned."""
+        self.leeway = self.rounding
+        """The rounding that the check of convexity allows for."""
 
     def clipped(self, theta: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(theta, self.low), self.high)
@@ -66,6 +76,9 @@ class Oracle:
     def evaluate(self, group: int, x: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """The function's values, and its subgradients if it gives them."""
         returned = self.groups[group].function(x, *parameters)
+        if isinstance(returned, Interpolated):
+            self.leeway = max(self.leeway, returned.rounding)
+            return returned.values, returned.slopes
         values, slopes = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, None)
         if (
             not isinstance(values, Tensor)
@@ -78,6 +91,7 @@ class Oracle:
             )
         if values.is_floating_point():
             self.rounding = max(self.rounding, torch.finfo(values.dtype).eps)
+            self.leeway = max(self.leeway, self.rounding)
         return values, slopes
 
     def on_device(self, array: np.ndarray) -> Tensor:

@@ -27,6 +27,8 @@ MAX_ITER = {"bundle": 500, "selective": 5000}
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DecomposableResult(Result[Tensor]):
+    """The solution is the minimiser (..., d), or for a submodular sum the best set as a boolean vector."""
+
     calls: Tensor
     """(..., terms): how often each term was queried, in the order given."""
 
@@ -37,6 +39,9 @@ class Batch:
     def __init__(self, groups: Sequence[Terms], layout: Layout, box: Tensor, given: Sequence[Any]) -> None:
         self._groups, self._layout, self._box = groups, layout, box.double().cpu().numpy()
         self._parameters, self.shape = read_parameters(groups, given, box.device)
+        # Every item's cuts are kept for the backward pass, and the item being solved needs as much again.
+        size = (self.shape.numel() + 1) * layout.problem_bytes
+        checks.check_memory("Keeping the cuts", size, "Solve fewer problems at a time, or use fewer terms.")
         self.device = self._parameters[0].device if given else box.device
         self.dtype = reduce(torch.promote_types, [tensor.dtype for tensor in self._parameters] or [torch.float64])
         self.items, self.size = list(np.ndindex(*self.shape)), layout.size

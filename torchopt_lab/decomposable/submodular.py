@@ -16,7 +16,7 @@ from torchopt_lab.core.precision import full_precision, solving
 from torchopt_lab.decomposable.bundle import State
 from torchopt_lab.decomposable.cuts import NotConvex
 from torchopt_lab.decomposable.layout import Layout
-from torchopt_lab.decomposable.oracle import by_group
+from torchopt_lab.decomposable.oracle import Interpolated, by_group
 from torchopt_lab.decomposable.solve import MAX_ITER, METHODS, Batch, DecomposableResult
 from torchopt_lab.decomposable.terms import Terms, as_groups, read_box
 
@@ -81,10 +81,10 @@ def _exact(value: Any, device: torch.device | None) -> Tensor:
     return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
-def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Callable[..., tuple[Tensor, Tensor]]:
+def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Callable[..., Interpolated]:
     """The Lovasz extension, whose subgradient is the gain of each element as they join in falling order of x."""
 
-    def extended(x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def extended(x: Tensor, *parameters: Tensor) -> Interpolated:
         count, width = x.shape
         ranks = x.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
         chain = ranks[:, None] < torch.arange(width + 1, device=x.device)[:, None]
@@ -96,8 +96,8 @@ def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Ca
         precise = values.double().view(count, width + 1)
         gains = precise.diff(dim=1).gather(1, ranks)
         total = precise[:, 0] + (gains * x).sum(1)
-        # In the function's own dtype, which tells the check of convexity how much rounding to allow.
-        return (total.to(values.dtype) if values.is_floating_point() and not integer else total), gains
+        rounded = values.is_floating_point() and not integer
+        return Interpolated(total, gains, torch.finfo(values.dtype).eps if rounded else 0.0)
 
     return extended
 

@@ -28,7 +28,9 @@ class Terms:
     def __init__(self, function: Callable[..., Any], support: Any, shapes: Sequence[Sequence[int]] = ()) -> None:
         if not callable(function):
             raise InputError(f"function must be callable, not {type(function).__name__}.")
-        indices = checks.index_tensor("support", support, MOST_COORDINATES)
+        given = checks.as_tensor("support", support)
+        checks.check_memory("The support", 32 * given.numel(), "Use fewer terms.")
+        indices = checks.index_tensor("support", given, MOST_COORDINATES)
         if indices.ndim not in (1, 2) or indices.numel() == 0:
             raise InputError(f"support must have the shape (terms, k) or (k,), not {tuple(indices.shape)}.")
         if not isinstance(shapes, Sequence) or not all(isinstance(shape, Sequence) for shape in shapes):
