@@ -210,3 +210,30 @@ def test_with_no_budget_to_spend_nothing_is_missed():
     values, rival_bids = 0.01 + torch.rand(2, 40, 20, generator=torch.Generator().manual_seed(0)).double()
     result = RoSBidder(20, budget=0.0).replay(values, rival_bids)
     assert (result.bound == 0).all() and (result.share == 1).all()
+
+
+def test_small_wins_after_a_huge_one_keep_the_return_in_the_users_own_sums():
+    bidder = RoSBidder(100, ros=3.0)
+    for value in [1e9] + [0.1] * 99:
+        bidder.update(1, bidder.bid(value))
+        assert bidder.value >= 3 * bidder.spend
+
+
+def test_prices_a_few_roundings_above_their_values_are_bought_in_order():
+    values = torch.tensor([1.0, 1.0, 1.9, 1.1], dtype=torch.float64)
+    result = hindsight_optimum(values, values + 2.0**-52 * torch.tensor([-3, 2, 2, 2]))
+    assert result.solution.tolist() == [1, 0, 1, 0.5] and result.status == Status.OPTIMAL
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: RoSBidder(10, campaigns=10**12),
+        lambda: RoSBidder(10).replay(*torch.ones(()).expand(2, 10**11, 10)),
+        lambda: hindsight_optimum(torch.ones(10**5, 1, 10), torch.ones(10**5, 10)),
+        lambda: hindsight_optimum(*torch.ones(2, 10**6), ros=torch.ones(10**6)),
+    ],
+)
+def test_logs_too_large_for_the_machine_are_refused(attempt):
+    with pytest.raises(InputError, match="GB"):
+        attempt()

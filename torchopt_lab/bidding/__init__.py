@@ -1,5 +1,6 @@
 """Online bidding under return-on-spend and budget limits. The bidder is `torchopt_lab.modules.RoSBidder`."""
 
-from torchopt_lab.bidding.hindsight import hindsight_optimum
+from torchopt_lab.bidding.hindsight import Hindsight, hindsight_optimum
+from torchopt_lab.bidding.replay import Auctions, Replay
 
-__all__ = ["hindsight_optimum"]
+__all__ = ["Auctions", "Hindsight", "Replay", "hindsight_optimum"]

@@ -27,6 +27,7 @@ def read(name: str, value: Any, device: torch.device | None, *, finite: bool = T
     if isinstance(value, list | tuple):
         value = _as_array(name, value)
     tensor = checks.as_tensor(name, value, device)
+    checks.check_memory(f"Reading {name}", 16 * tensor.numel(), "Take fewer campaigns at a time.")
     exact = tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
     tensor = checks.real_tensor(name, exact, finite=finite)
     refuse(~(tensor >= 0), name, tensor, "it must be zero or more")

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from torchopt_lab.bidding import amounts
 from torchopt_lab.core.batch import batch_shape
+from torchopt_lab.core.checks import check_memory
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, Status, status_where
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Hindsight(Result[Tensor]):
+    """What `hindsight_optimum` returns. The solution (..., rounds) is the share bought of each auction."""
+
     spend: Tensor
     ros_dual: Tensor
     """lambda >= 0, of the limit spend <= value / ros."""
@@ -33,7 +36,8 @@ def hindsight_optimum(values: Any, rival_bids: Any, ros: Any = 1.0, budget: Any 
     """
     values, rival_bids = amounts.read_log(values, rival_bids)
     ros, budget = amounts.read_limits(ros, budget, values.device)
-    batch_shape(values=(values, 1), ros=(ros, 0), budget=(budget, 0))
+    campaigns = batch_shape(values=(values, 1), ros=(ros, 0), budget=(budget, 0)).numel()
+    check_memory("The hindsight optimum", 120 * campaigns * values.shape[-1], "Take fewer campaigns at a time.")
     return best_purchase(values, rival_bids, ros, budget, torch.zeros_like(ros))
 
 
@@ -42,7 +46,9 @@ def best_purchase(values: Tensor, prices: Tensor, ros: Tensor, budget: Tensor, s
     clock = Budget(Limits(1e-9))
     ros, budget, slack = ros[..., None], budget[..., None], slack[..., None]
     worth, prices, _, _ = torch.broadcast_tensors(values / ros, prices, budget, slack)
-    ratios, order = torch.where(worth > 0, prices / worth, math.inf).detach().sort(stable=True)
+    with torch.no_grad():
+        # In the order of price / worth, but with every digit even where that is within a rounding of 1.
+        markups, order = torch.where(worth > 0, (prices - worth) / prices.minimum(worth), math.inf).sort(stable=True)
     worth, prices = worth.gather(-1, order), prices.gather(-1, order)
     by_budget, by_ros = _affordable(prices, budget), _affordable(prices - worth, slack)
     shares = torch.where(by_budget <= by_ros, by_budget, by_ros) * (worth > 0)
@@ -51,10 +57,10 @@ def best_purchase(values: Tensor, prices: Tensor, ros: Tensor, budget: Tensor, s
         # The first auction not bought whole prices the limit that stopped it.
         short = (shares < 1) & (worth > 0)
         last = short.int().argmax(-1, keepdim=True)
-        ratio, binds = ratios.gather(-1, last), short.any(-1, keepdim=True)
-        budget_binds = binds & ((by_budget <= by_ros).gather(-1, last) | (ratio <= 1))
-        budget_dual = torch.where(budget_binds, 1 / ratio, 0.0)
-        ros_dual = torch.where(binds & ~budget_binds, 1 / (ratio - 1), 0.0)
+        markup, binds = markups.gather(-1, last), short.any(-1, keepdim=True)
+        budget_binds = binds & ((by_budget <= by_ros).gather(-1, last) | (markup <= 0))
+        budget_dual = torch.where(budget_binds, worth.gather(-1, last) / prices.gather(-1, last), 0.0)
+        ros_dual = torch.where(binds & ~budget_binds, 1 / markup, 0.0)
         profit = (worth + ros_dual * (worth - prices) - budget_dual * prices).relu().sum(-1, keepdim=True)
         bound = (ros * (profit + torch.where(budget_binds, budget_dual * budget, 0.0) + ros_dual * slack))[..., 0]
         bound = torch.maximum(bound, objective)

@@ -36,7 +36,9 @@ class Pacer(Policy):
         ops = self.ops
         paced = worth * ops.minimum(1 + ops.exp(-state["log_dual"]), ops.exp(state["log_pace"]))
         wanted = ops.where(state["worth_sum"] > 0, paced, self._opening)
-        safe = ops.minimum((worth + state["slack"]) * (1 - _MARGIN), self._usable_budget - state["spend"])
+        # The sums of value and spend round in proportion to their size, however little slack is left.
+        covered = (worth + state["slack"] - _MARGIN * state["spend"]) * (1 - _MARGIN)
+        safe = ops.minimum(covered, self._usable_budget - state["spend"])
         return ops.minimum(wanted, ops.clip(safe, 0.0, math.inf))
 
     def learn(self, state: State, worth: Amount, gain: Amount, payment: Amount) -> State:

@@ -31,7 +31,7 @@ _AUCTIONS_IN_CACHE = 2**17
 
 
 class Auctions(NamedTuple):
-    """Each is (..., rounds)."""
+    """What was bid, the share that was won and what it cost in each auction. Each is (..., rounds)."""
 
     bids: Tensor
     allocations: Tensor
@@ -40,7 +40,7 @@ class Auctions(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Replay(Result[Auctions]):
-    """`objective` is the value won in the log, and `bound` its hindsight optimum."""
+    """A policy's play through a log of auctions. `objective` is the value won, and `bound` its hindsight optimum."""
 
     spend: Tensor
     share: Tensor
