@@ -90,8 +90,9 @@ class DELPHI(StoredModel):
     def fit(self, cases: Any, deaths: Any, population: Any, *, warm_start: FitResult | None = None) -> FitResult:
         """Fits daily running totals (..., days), with NaN for missing days. The last column is the forecast date.
 
-        A region with too little data gets the status FAILED and a reason in `result.skipped`. The solution is
-        differentiable in all three inputs. `warm_start` adds an earlier result to the starts.
+        A region with too little data gets the status FAILED and a reason in `result.skipped`. Daily counts in
+        place of totals raise `InputError` where their falls betray them. The solution is differentiable in all three
+        inputs. `warm_start` adds an earlier result to the starts.
         """
         result, recent = self._fitter.fit(read_reports(cases, deaths, population), Budget(self._limits), warm_start)
         parameters, initial, today = result.solution

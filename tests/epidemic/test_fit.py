@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from benchmarks.epidemic import load as load_data
 from benchmarks.epidemic import peer
 from tests.conftest import ROOT
+from tests.contract.device_guard import device_guard
 from tests.epidemic.reference import course, gamma_of, reports
 from torchopt_lab import InputError, Status, load
 from torchopt_lab.epidemic import POLICIES, NoResponse, Sooner, Switch
-from torchopt_lab.epidemic.reports import last_window
+from torchopt_lab.epidemic.reports import Obstacle, last_window, read_reports
 from torchopt_lab.modules import DELPHI
 
 CASES, DEATHS, PEOPLE = reports()
@@ -218,3 +219,62 @@ def test_the_thesis_dates(data):
 def test_the_blend_beats_the_naive_forecast_on_the_countries(data):
     test = DELPHI(starts=1, max_iter=15).backtest(*load_data("countries")[1], range(86, 423, 28))
     assert (test.median_error() < test.median_error("naive")).all()
+
+
+def daily_counts(totals):
+    return torch.from_numpy(np.random.default_rng(0).poisson(totals.diff(prepend=totals[:, :1]).numpy())).double()
+
+
+@pytest.mark.parametrize("series", [(daily_counts(CASES), daily_counts(DEATHS)), (CASES, daily_counts(DEATHS))])
+def test_daily_counts_are_refused(series):
+    with pytest.raises(InputError, match=r"running totals.*cumsum"):
+        DELPHI().fit(*series, PEOPLE)
+    with pytest.raises(InputError, match="running totals"):
+        DELPHI().backtest(*series, PEOPLE, [35], 3)
+
+
+def test_one_region_of_daily_counts_is_set_aside_and_the_others_keep_their_gradients():
+    cases, deaths = CASES.clone(), torch.cat([DEATHS[:2], daily_counts(DEATHS)[2:]])
+    cases[0, 20] = math.nan
+    result = DELPHI(starts=1).fit(cases.requires_grad_(), deaths, PEOPLE)
+    assert list(result.skipped) == [2] and "daily counts" in result.skipped[2]
+    result.solution.parameters.alpha[:2].sum().backward()
+    assert cases.grad.isfinite().all() and cases.grad.any(1).tolist() == [True, True, False] and cases.grad[0, 20] == 0
+
+
+def test_totals_with_revisions_are_not_daily_counts():
+    days = torch.arange(41)
+    revised = [
+        CASES[0] * 0.5 ** (days // 11),  # Halved three times.
+        CASES[0] * (1 - 0.4 * (days % 7 > 4)),  # Incomplete every weekend.
+        5000.0 + 3 * (days % 2),  # At a standstill, with a correction every other day.
+        CASES[0] * (days % 2),  # Zero on the days without a report.
+        (CASES[0] * 0.3 ** (days > 25)).masked_fill((days > 25) & (days < 36), math.nan),  # Revised across a gap.
+    ]
+    assert not DELPHI(starts=1, max_iter=1).fit(torch.stack(revised), DEATHS[0], 5e6).skipped
+
+
+def test_no_real_totals_are_taken_for_daily_counts(data):
+    for name in ("states", "countries"):
+        totals, people, _ = read_reports(*load_data(name)[1])
+        for day in range(40, totals.shape[-1], 14):
+            assert (last_window(totals[..., :day], people, 60, 0.2).obstacle != Obstacle.FALLING).all()
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu"), device_guard])
+def test_a_fit_and_its_forecast_are_the_same_in_any_mode(mode):
+    def forecast():
+        model = DELPHI(starts=1, max_iter=2)
+        model.fit(CASES, DEATHS, PEOPLE)
+        return stacked(model.forecast(3))
+
+    with mode():
+        found = forecast()
+    assert torch.equal(found, forecast())
+
+
+def test_reports_too_large_for_the_machine_are_refused():
+    with pytest.raises(InputError, match="GB"):
+        DELPHI().fit(*torch.ones(()).expand(2, 10**10, 60), 1e6)
+    with pytest.raises(InputError, match="GB"):
+        DELPHI().fit(CASES[0].expand(10**5, 1, -1), DEATHS[0], torch.full((10**6,), 5e6))

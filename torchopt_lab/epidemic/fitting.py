@@ -15,7 +15,16 @@ from torchopt_lab.epidemic.gradient import attach
 from torchopt_lab.epidemic.loss import UNKNOWNS, Loss, Targets
 from torchopt_lab.epidemic.marquardt import Marquardt
 from torchopt_lab.epidemic.model import Compartments, Parameters
-from torchopt_lab.epidemic.reports import REASONS, RECENT_DAYS, WEEK, Obstacle, Reports, Window, last_window
+from torchopt_lab.epidemic.reports import (
+    REASONS,
+    RECENT_DAYS,
+    WEEK,
+    Obstacle,
+    Reports,
+    Window,
+    last_window,
+    refuse_daily_counts,
+)
 
 _BYTES_PER_START_AND_DAY = 4000
 
@@ -32,6 +41,8 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class FitResult(Result[Fit]):
+    """What `DELPHI.fit` returns. `objective` is each region's loss; a local minimum has no bound."""
+
     skipped: dict[int, str]
     """Why each region with the status FAILED was not fitted, by its place in the flattened batch."""
     unknowns: Tensor
@@ -63,6 +74,7 @@ class Fitter(NamedTuple):
         size = _BYTES_PER_START_AND_DAY * count * self.starts * min(self.window, days)
         checks.check_memory("The fit", size, "Fit fewer regions, dates or starts at a time.")
         window = last_window(reports.totals, reports.population, self.window, self.loss.detection)
+        refuse_daily_counts(window)
         usable = (window.obstacle == Obstacle.NONE).nonzero()[:, 0]
         kept = window.take(usable)
         targets = self.loss.targets(kept)

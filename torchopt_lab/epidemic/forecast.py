@@ -38,6 +38,8 @@ class Series(NamedTuple):
 
 
 class Forecast(NamedTuple):
+    """The running totals that are expected, of detected cases and of detected deaths."""
+
     cases: Series
     deaths: Series
 

@@ -28,6 +28,7 @@ class Obstacle(IntEnum):
     SHORT = 2
     SATURATED = 3
     SPARSE = 4
+    FALLING = 5
 
 
 REASONS = {
@@ -35,6 +36,7 @@ REASONS = {
     Obstacle.SHORT: f"fewer than {LEAST_DAYS} days of reports after reaching {LEAST_CASES} cases",
     Obstacle.SATURATED: "cases / detection leaves nobody susceptible; check the population, or raise the detection",
     Obstacle.SPARSE: f"fewer than {LEAST_REPORTS} reports of both cases and deaths in its last {RECENT_DAYS} days",
+    Obstacle.FALLING: "its cases or deaths keep falling, as daily counts do and running totals do not",
 }
 
 
@@ -80,6 +82,7 @@ def read_reports(cases: Any, deaths: Any, population: Any) -> Reports:
             f"cases and deaths need the same days as their last dimension, but their shapes are {tuple(cases.shape)} "
             f"and {tuple(series['deaths'].shape)}."
         )
+    checks.check_memory("Reading the reports", 150 * shape.numel() * cases.shape[-1], "Fit fewer regions at a time.")
     for name, values in series.items():
         known = checks.real_tensor(name, values.masked_fill(values.isnan(), 0))
         require_range(f"{name}, a running total,", known)
@@ -100,14 +103,36 @@ def last_window(totals: Tensor, population: Tensor, width: int, detection: float
     first = torch.where(full & (totals[:, 0] >= LEAST_CASES), days, len(days)).amin(-1)
     length, silence = (end - first).clamp(0, width), len(days) - 1 - end
     offsets = torch.arange(min(width, max(len(days) - 1, LEAST_DAYS)) + 1, device=totals.device)
-    columns = ((end - length)[:, None] + offsets.minimum(length[:, None])).clamp(min=0)
-    inside = filled.gather(-1, columns[:, None].expand(-1, 2, -1))
+    columns = ((end - length)[:, None] + offsets.minimum(length[:, None])).clamp(min=0)[:, None].expand(-1, 2, -1)
+    inside = filled.gather(-1, columns)
     obstacle = torch.zeros_like(end)
     obstacle[filled[:, 0, -1].maximum(inside[:, 0, 0]) >= detection * population] = Obstacle.SATURATED
     obstacle[(full & (days >= end[:, None] - RECENT_DAYS)).sum(-1) < LEAST_REPORTS] = Obstacle.SPARSE
     obstacle[length < LEAST_DAYS] = Obstacle.SHORT
+    obstacle[_keep_falling(totals.detach().gather(-1, columns)).any(-1)] = Obstacle.FALLING
     obstacle[(silence > MOST_SILENT_DAYS) | (end < 0)] = Obstacle.SILENT
     return Window(inside, _steadied(inside), length, silence, filled[..., -1], population, obstacle)
+
+
+def refuse_daily_counts(window: Window) -> None:
+    """One such region among many is only set aside. Where they are the rule, the rest are daily counts too."""
+    falling = int((window.obstacle == Obstacle.FALLING).sum())
+    if falling > (window.obstacle == Obstacle.NONE).sum():
+        raise InputError(
+            f"cases and deaths must be running totals, but in {falling:,} of {len(window.obstacle):,} region(s) they "
+            "keep falling. If they are each day's new counts, pass their cumsum(-1)."
+        )
+
+
+def _keep_falling(totals: Tensor) -> Tensor:
+    """Whether each series falls both often and far. Revisions are either rare or small."""
+    known = totals > 0
+    days = torch.where(known, torch.arange(totals.shape[-1], device=totals.device), 0).cummax(-1).values
+    latest = totals.masked_fill(~known, torch.nan).gather(-1, days)
+    change = (latest.diff() / latest[..., :-1]).nan_to_num()
+    often = 3 * (change < 0).sum(-1) >= (change > 0).sum(-1)
+    # Each fall counts as a tenth at most, so that a few large revisions are not enough.
+    return often & ((-change).clamp(0, 0.1).sum(-1) > 0.45)
 
 
 def _interpolated(totals: Tensor, known: Tensor, days: Tensor) -> Tensor:

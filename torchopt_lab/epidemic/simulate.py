@@ -27,6 +27,7 @@ def in_float64(name: str, value: Any, device: torch.device | None = None, *, fin
         with suppress(TypeError, ValueError, RuntimeError):  # The check below says what is wrong.
             value = np.asarray(value, dtype=np.float64)
     tensor = checks.as_tensor(name, value, device)
+    checks.check_memory(f"Reading {name}", 16 * tensor.numel(), "Take fewer regions or scenarios at a time.")
     return checks.real_tensor(name, tensor if tensor.is_complex() else tensor.double(), finite=finite)
 
 
