@@ -208,3 +208,20 @@ def test_the_us_figures(data):
     assert [plans[name].lives_saved for name in ("top_cities", "population")] == pytest.approx([15_235, 15_612], 2e-3)
     blocked = VaccineAllocation(blocking=1, **SETTINGS)(outlook, plans["top_cities"].solution.doses)
     assert 165_136 - blocked.deaths.sum() == pytest.approx(19_305, 2e-3)
+
+
+@pytest.mark.parametrize("backend", ["cbc", "highs"])
+@pytest.mark.parametrize("smoothness", [None, 0.5])
+def test_a_lean_day_keeps_its_own_limit(backend, smoothness):
+    supply = torch.tensor([1e-4, 0.1, 1e5, 900, 900, 900], dtype=torch.float64)
+    model = planner(supply=supply, fairness=replace(FREE, smoothness=smoothness), distance_weight=0, backend=backend)
+    result = model.plan(*INPUTS)
+    given = result.solution.doses.sum((0, 1))
+    assert result.status == Status.OPTIMAL and (given <= supply * (1 + 1e-7)).all() and given[0] > 0.999e-4
+
+
+def test_outlooks_too_large_for_the_machine_are_refused():
+    with pytest.raises(InputError, match="GB"):
+        planner()(OUTLOOK, torch.ones(()).expand(10**10, 3, 2, 6))
+    with pytest.raises(InputError, match="GB"):
+        planner().stress(OUTLOOK, torch.ones(3, 2, 6), scenarios=10**10)

@@ -34,6 +34,21 @@ class Terms(NamedTuple):
             most = np.minimum(most, np.floor(self.sites * self.shares + slack + 1e-9)).astype(np.int64)
         return np.maximum(fewest, self.sites - most.sum() + most), np.minimum(most, self.sites - fewest.sum() + fewest)
 
+    def deliverable(self) -> np.ndarray:
+        """Each day's supply, or less where smoothness ties it to a leaner day."""
+        most, change = self.supply.copy(), self.fairness.smoothness
+        if change is not None:
+            for day in range(1, len(most)):
+                most[day] = min(most[day], most[day - 1] * (1 + change))
+            for day in reversed(range(len(most) - 1) if change < 1 else ()):
+                most[day] = min(most[day], most[day + 1] / (1 - change))
+        return most
+
+    def units(self) -> np.ndarray:
+        """A site's equal share of each day. In one unit for all, a lean day would vanish in the solvers' tolerances."""
+        most = self.deliverable()
+        return np.where(most > 0, most, self.supply[self.supply > 0].min(initial=1.0)) / self.sites
+
 
 class Effects(NamedTuple):
     """The linear model of the doses, with shapes (regions, ages, days)."""
@@ -101,7 +116,7 @@ class _Model:
     def __init__(self, terms: Terms, effects: Effects, travel: Callable[[int, int], float], backend: str) -> None:
         self.terms, self.shape, self.program = terms, effects.slope.shape, Program(backend)
         self.fewest, self.most = terms.counts()
-        self.unit = terms.supply.max() / terms.sites or 1.0
+        self.units = terms.units()
         self._add_counts(travel)
         self._add_supply()
         self._add_doses(effects)
@@ -120,8 +135,8 @@ class _Model:
 
     def read(self, point: np.ndarray) -> Allocation:
         doses = np.zeros(self.shape)
-        doses[self.useful] = point[self.doses] * self.unit
-        return Allocation(point[self.counts].round().astype(np.int64), point[self.supply] * self.unit, doses)
+        doses[self.useful] = point[self.doses] * self.dose_units
+        return Allocation(point[self.counts].round().astype(np.int64), point[self.supply] * self.units, doses)
 
     def _add_counts(self, travel: Callable[[int, int], float]) -> None:
         """A binary step for each further site of a region, taken in order, carries the travel that it saves."""
@@ -138,13 +153,13 @@ class _Model:
         self._compare(later, 1, later - 1, 1)
 
     def _add_supply(self) -> None:
-        fairness, daily = self.terms.fairness, self.terms.supply / self.unit
+        fairness, daily = self.terms.fairness, self.terms.supply / self.units
         lower, upper = np.zeros((len(self.fewest), len(daily))), np.tile(daily, (len(self.fewest), 1))
         if fairness.site_supply is not None:
             even, spread = daily / self.terms.sites, 1 + fairness.site_supply
             lower, upper = np.outer(self.fewest, even / spread), np.outer(self.most, even * spread)
         self.supply = self.program.variables(np.zeros(lower.shape), lower, upper)
-        self.program.at_most(daily, (np.arange(len(daily)), self.supply, 1))
+        self.program.at_most(self.terms.deliverable() / self.units, (np.arange(len(daily)), self.supply, 1))
         if fairness.region_supply is not None:
             allowed = np.outer(self.terms.shares + fairness.region_supply, daily)
             binding = allowed < np.minimum(upper, daily)
@@ -154,21 +169,29 @@ class _Model:
             self._compare(self.supply[free], 1, self.counts[free, None], even * spread)
             self._compare(self.counts[free, None], even / spread, self.supply[free], 1)
         if fairness.smoothness is not None:
-            self._compare(self.supply[:, 1:], 1, self.supply[:, :-1], 1 + fairness.smoothness)
-            self._compare(self.supply[:, :-1], 1 - fairness.smoothness, self.supply[:, 1:], 1)
+            growth = self.units[1:] / self.units[:-1]
+            self._compare(self.supply[:, 1:], 1, self.supply[:, :-1], (1 + fairness.smoothness) / growth)
+            if fairness.smoothness < 1:
+                self._compare(self.supply[:, :-1], (1 - fairness.smoothness) / growth, self.supply[:, 1:], 1)
 
     def _add_doses(self, effects: Effects) -> None:
         self.useful = (effects.slope < 0) & (effects.eligible[..., None] > 0) & (effects.survival > 1e-9)
+        self.useful &= self.terms.deliverable() > 0
         region, age, day = np.nonzero(self.useful)
-        self.doses = self.program.variables(effects.slope[self.useful] * self.unit, 0, np.inf)
+        # A group far smaller than the supply is counted in a unit of its own.
+        eligible, survival = effects.eligible[region, age], effects.survival[self.useful]
+        self.dose_units = np.minimum(self.units[day], eligible)
+        self.doses = self.program.variables(effects.slope[self.useful] * self.dose_units, 0, np.inf)
         deliveries = np.arange(self.supply.size).reshape(self.supply.shape)
         self.program.at_most(
-            np.zeros(deliveries.size), (deliveries[region, day], self.doses, 1), (deliveries, self.supply, -1)
+            np.zeros(deliveries.size),
+            (deliveries[region, day], self.doses, self.dose_units / self.units[day]),
+            (deliveries, self.supply, -1),
         )
         groups, group = np.unique(region * self.shape[1] + age, return_inverse=True)
-        self.program.at_most(
-            effects.eligible.flat[groups] / self.unit, (group, self.doses, 1 / effects.survival[self.useful])
-        )
+        people = effects.eligible.flat[groups]
+        units = np.minimum(self.units.max(), people)
+        self.program.at_most(people / units, (group, self.doses, self.dose_units / units[group] / survival))
 
     def _compare(
         self, small: np.ndarray, weight: np.ndarray | float, large: np.ndarray, other: np.ndarray | float

@@ -28,7 +28,7 @@ _ALLOWED_VIOLATION = 1e-5
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PlanResult(Result[Plan | None]):
-    """Without a plan, `solution` and the figures are None, and `conflicts` says why."""
+    """A plan and its figures. Without one, `solution` and the figures are None, and `conflicts` says why."""
 
     deaths: Tensor | None = None
     """(regions,), simulated under the plan."""
@@ -39,7 +39,9 @@ class PlanResult(Result[Plan | None]):
     program_gap: float | None = None
     """The gap of the integer program. With blocking it speaks of a linear model only."""
     violations: dict[str, float] | None = None
+    """The most by which the plan breaks each limit: in sites, in counties, or in a site's equal share of a day."""
     conflicts: tuple[str, ...] | None = None
+    """The names of limits that cannot hold together, if the status is INFEASIBLE."""
 
 
 class Planner:

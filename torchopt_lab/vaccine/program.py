@@ -19,6 +19,10 @@ class _SparseHighs(Highs):
     def minimise(self, cost: np.ndarray) -> None:
         self.add_sparse(sparse.csr_array(np.append(cost, -1)[None]), np.zeros(1))
 
+    def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
+        # HiGHS takes a relative gap, and only the cutoff shows the objective's size. Without one it closes the gap.
+        return super().solve(lower, upper, relax=relax, gap=gap / max(abs(upper[-1]), 1.0), seconds=seconds)
+
 
 BACKENDS: dict[str, type[Cbc | _SparseHighs]] = {"cbc": Cbc, "highs": _SparseHighs}
 # The solvers' tolerances are absolute, so the costs are brought to a size at which they are negligible.

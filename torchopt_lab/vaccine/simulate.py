@@ -10,6 +10,8 @@ from torchopt_lab.vaccine.outlook import Outlook
 
 
 class Outcome(NamedTuple):
+    """The simulated course of an epidemic under some doses."""
+
     deaths: Tensor
     """(..., regions) detected deaths, with those that are pending on the last day."""
     infected: Tensor

@@ -11,6 +11,8 @@ from torchopt_lab.vaccine.siting import Siting
 
 
 class Plan(NamedTuple):
+    """Which sites open, whom they serve, and where each day's doses go."""
+
     sites: Tensor
     """(sites,) indices of the open candidates, in order."""
     assignment: Tensor
@@ -22,12 +24,12 @@ class Plan(NamedTuple):
 
 
 def violations(plan: Plan, terms: Terms, siting: Siting, usable: Tensor) -> dict[str, float]:
-    """The most by which each limit is broken: in sites, in counties, or in units of an average site's best day.
+    """The most by which each limit is broken: in sites, in counties, or in equal shares of that day's doses.
 
     `usable` are the plan's doses for which the simulation found eligible people.
     """
     sites, assignment, supply, doses = (part.cpu().numpy() for part in plan)
-    unit, fairness, region = terms.supply.max() / terms.sites or 1.0, terms.fairness, siting.candidates.region
+    unit, fairness, region = terms.units(), terms.fairness, siting.candidates.region
     counts = np.bincount(region[sites], minlength=len(terms.shares))
     delivered = np.zeros((len(counts), len(terms.supply)))
     np.add.at(delivered, region[sites], supply)
@@ -36,8 +38,8 @@ def violations(plan: Plan, terms: Terms, siting: Siting, usable: Tensor) -> dict
         "one_site_per_region": 1 - counts,
         "fixed": (~np.isin(siting.fixed, sites)).sum(),
         "assignment": _misassigned(sites, assignment, siting).sum(),
-        "supply": np.append(supply.sum(0) - terms.supply, -supply) / unit,
-        "doses": np.append(doses.sum(1) - delivered, -doses) / unit,
+        "supply": np.vstack([supply.sum(0) - terms.supply, -supply]) / unit,
+        "doses": np.vstack([doses.sum(1) - delivered, *-doses]) / unit,
         "eligible": (doses - usable.cpu().numpy()) / unit,
     }
     if fairness.site_count is not None:
@@ -48,7 +50,9 @@ def violations(plan: Plan, terms: Terms, siting: Siting, usable: Tensor) -> dict
     if fairness.region_supply is not None:
         excess["region_supply"] = (delivered - np.outer(terms.shares + fairness.region_supply, terms.supply)) / unit
     if fairness.smoothness is not None:
-        excess["smoothness"] = (abs(np.diff(supply)) - fairness.smoothness * supply[:, :-1]) / unit
+        excess["smoothness"] = (abs(np.diff(supply)) - fairness.smoothness * supply[:, :-1]) / np.maximum(
+            unit[1:], unit[:-1]
+        )
     return {name: float(np.max(amounts, initial=0)) for name, amounts in excess.items()}
 
 
