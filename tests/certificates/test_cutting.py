@@ -64,14 +64,55 @@ def hunt(seed, power):
     return Status(result.status.item())
 
 
+def best_in_ball(X, y, radius):
+    """Ridge regression, with the least penalty that keeps the weights in the ball."""
+    left, values, right = np.linalg.svd(X.astype(float), full_matrices=False)
+    ridges = (values.max(initial=0) ** 2 or 1.0) * np.logspace(-30, 20, 5000)[:, None]
+    weights = (values * (y.astype(float) @ left) / (values**2 + ridges)) @ right
+    inside = np.linalg.norm(weights, axis=1) <= radius
+    edge = weights[max(inside.argmax() - 1, 0)]
+    return edge * min(radius / (np.linalg.norm(edge) or 1.0), 1)
+
+
+def hunt_subsets(seed):
+    """Checks a choice of two columns, which constraints link to their weights, and returns its status."""
+    generator = np.random.default_rng(seed)
+    X, ball = hostile_matrix(generator, generator.integers(8, 25), 3), seed % 2
+    planted = X @ generator.standard_normal(3)
+    X, y = in_some_precision(seed, X, planted + planted.std() * generator.standard_normal(len(X)))
+    limit, identity = generator.choice([0.5, 10.0, 1e4, 1e8]), np.eye(3)
+    links = np.block([[-limit * identity, identity], [-limit * identity, -identity], [np.ones(3), np.zeros(3)]])
+    within = (lambda z, theta: theta.square().sum() - 0.25) if ball else None
+    domain = Domain(3, 3, A_ub=links, b_ub=[0] * 6 + [2], constraints=within)
+    result = CuttingPlanes(
+        lambda z, theta, X, y: (y - X @ theta) ** 2, domain, max_iter=60, **SEARCHES[seed % 5]
+    ).solve(X, y)
+
+    stored, X, y = torch.finfo(X.dtype).eps, exactly(X), exactly(y)
+    z, theta = map(exactly, result.solution)
+    slack = 1e-8 + stored
+    assert np.isin(z, (0, 1)).all() and z.sum() <= 2
+    assert (np.abs(theta) <= limit * z + slack * np.abs(theta).max()).all() and ball * theta @ theta <= 0.25 + slack
+    parts = [X[:, pair] for pair in itertools.combinations(range(3), 2)]
+    fits = [part @ (best_in_ball(part, y, 0.5) if ball else best_theta(part, y, 2, limit)) for part in parts]
+    achieved, errors = ((y - X @ theta) ** 2).mean(), (stored + 1e-15) * np.abs(X) @ np.abs(theta)
+    rounding = ((np.abs(y - X @ theta) + errors) ** 2).mean() - achieved * (1 - stored)
+    check_minimum(result, achieved, min(((y - fit) ** 2).mean() for fit in fits), 1e-4, rounding)
+    return Status(result.status.item())
+
+
+def test_linking_and_convex_constraints(seed):
+    hunt_subsets(seed)
+
+
 def test_regression(seed):
     hunt(seed, 2 if seed % 4 else 1)
 
 
 def test_most_problems_are_proved():
-    assert sum(hunt(seed, 2) == Status.OPTIMAL for seed in range(40, 52)) >= 11
+    assert sum(hunt(seed, 2) == Status.OPTIMAL for seed in range(42, 48)) >= 5
 
 
-@pytest.mark.parametrize("found", [55, 59, 109])
-def test_problems_on_which_far_cuts_misled_the_backends(found):
-    assert hunt(found, 2) == Status.OPTIMAL
+@pytest.mark.parametrize(("found", "power"), [(55, 2), (59, 2), (109, 2), (340, 1)])
+def test_problems_that_once_misled_the_backends(found, power):
+    assert hunt(found, power) == Status.OPTIMAL

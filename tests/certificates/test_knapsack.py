@@ -52,8 +52,4 @@ def test_enumeration(seed):
 
 
 def test_cutting_planes(seed):
-    hunt(seed, **SEARCHES[seed % 4])
-
-
-def test_most_problems_are_proved():
-    assert sum(hunt(seed, method="hybrid") == Status.OPTIMAL for seed in range(12)) >= 10
+    assert hunt(seed, **SEARCHES[seed % 4]) == Status.OPTIMAL

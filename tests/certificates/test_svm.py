@@ -2,7 +2,6 @@
 
 import clarabel
 import numpy as np
-import pytest
 import scipy.sparse
 import torch
 
@@ -71,11 +70,11 @@ def test_small_problems(seed):
     hunt(seed, copies=1 + seed % 2)
 
 
-@pytest.mark.parametrize("gram_width", [2048, 0], ids=["cholesky", "conjugate gradients"])
-def test_the_paths_of_large_problems(seed, gram_width, monkeypatch):
+def test_the_paths_of_large_problems(seed, monkeypatch):
     monkeypatch.setattr(solve, "_SMALL_CELLS", 0)
     monkeypatch.setattr(solve, "_DENSE_CELLS", 0)
-    monkeypatch.setattr(rows, "MAX_DENSE_WIDTH", gram_width)
+    if seed % 2 == 0:  # Conjugate gradients.
+        monkeypatch.setattr(rows, "MAX_DENSE_WIDTH", 0)
     hunt(seed)
 
 

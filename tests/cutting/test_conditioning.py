@@ -1,4 +1,4 @@
-"""Masters on which CBC alone proved wrong answers."""
+"""Masters that are hard on a backend: some once proved wrong answers, and others none."""
 
 import itertools
 import math
@@ -9,6 +9,8 @@ import torch
 
 from torchopt_lab import Status
 from torchopt_lab.cutting import Domain
+from torchopt_lab.cutting.cbc import Cbc
+from torchopt_lab.cutting.highs import Highs
 from torchopt_lab.modules import CuttingPlanes
 
 
@@ -50,3 +52,24 @@ def test_an_absolute_loss_needs_few_rounds():
     domain = Domain(2, 8, continuous_bounds=(-5, 5))
     layer = CuttingPlanes(lambda z, theta, X, y: (y - X @ torch.cat([z, theta])).abs(), domain, max_iter=30)
     assert layer.solve(data[:, 1:], data[:, 0]).status == Status.OPTIMAL
+
+
+def test_cbc_does_not_take_slowly_tightening_bounds_for_infeasibility():
+    backend = Cbc(4, 1)
+    backend.add(np.array([[0, 1, -1, 0], [0, -1, 0.999, 0], [1, 0, 0, -1]]), np.array([-1.0, 0, 0]))
+    reply = backend.solve(np.array([0, -1e4, -1e4, -1]), np.array([1, 1e4, 1e4, 1]), relax=False, gap=0.0, seconds=20)
+    assert reply.status == Status.OPTIMAL
+
+
+def test_cbc_follows_a_slight_slope_along_a_wide_variable():
+    rows = [
+        [0.00141, -0.000131, 3.39, -4.95e-6, -3.37e-6, -1],
+        [-0.84, -0.00792, -422, 29.3, -495, -1],
+        [-0.148, -0.00192, -12, 123, -2.28, -1],
+    ]
+    lower, upper = np.array([[0, 0, 0, -52.76, -2146, -1], [1, 1, 1, 52.5, 2217, -5e-5]])
+    bounds = []
+    for backend in (Cbc(6, 3), Highs(6, 3)):
+        backend.add(np.array(rows), np.array([0.0, 8040, 599]))
+        bounds.append(backend.solve(lower, upper, relax=False, gap=0.0, seconds=20).bound)
+    assert bounds[0] == pytest.approx(bounds[1], abs=1e-6)

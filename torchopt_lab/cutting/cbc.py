@@ -23,6 +23,16 @@ _STATUSES = {
     "UNBOUNDED": Status.UNBOUNDED,
 }
 _HUGE = 1e30
+_PARAMETERS = {
+    "heur": "off",
+    "increment": "1e-8",
+    # `cuts = 0` leaves lift-and-project on, which can abort the process.
+    "lift": "off",
+    # `opt_tol` reaches only linear solves, and the default hides a slight slope along a wide variable.
+    "dualT": "1e-10",
+    # Full propagation takes bounds that tighten slowly, as between nearly opposite cuts, for proof of infeasibility.
+    "boundPropLevel": "singletons",
+}
 
 
 @contextmanager
@@ -60,9 +70,7 @@ class Cbc:
         # A master's rows are few and dense, so plain branching is both the fastest and the safest search.
         model.cuts = model.preprocess = model.clique = model.pump_passes = 0
         model.max_mip_gap, model.integer_tol, model.infeas_tol, model.opt_tol = 0.0, 1e-7, 1e-8, 1e-9
-        # `cuts = 0` leaves lift-and-project on, which can abort the process.
-        # `opt_tol` reaches only linear solves, and the default hides a slight slope along a wide variable.
-        for name, value in (("heur", "off"), ("lift", "off"), ("increment", "1e-8"), ("dualT", "1e-10")):
+        for name, value in _PARAMETERS.items():
             self.mip.cbc.cbc_set_parameter(model.solver, name, value)
         self.variables = [
             model.add_var(lb=0.0, ub=0.0, obj=float(j == size - 1), var_type="I" if j < integer else "C")
