@@ -86,7 +86,7 @@ def main(users: int = 671, steps: int = 120, tries: int = 3, seed: int = 0) -> d
         "network features": [trained(decay, nn.Linear(width, width), nn.ReLU()) for decay in decays],
         "linear features": [trained(decay) for decay in decays],
         "raw features, als": [fitted(descriptions, method="als", biases=True, ridge=ridge) for ridge in ridges],
-        "raw features, bayes": [fitted(descriptions, rank) for rank in ranks],
+        "raw features, bayes": [fitted(descriptions, rank, cold_start=True) for rank in ranks],
         "no features": [fitted(None, method="als", biases=True, ridge=ridge) for ridge in (10, 30, 3)[:tries]],
     }
     scores = {}

@@ -11,6 +11,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import accept
+from torchopt_lab.core.sparse import is_sparse
 from torchopt_lab.leverage.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
 from torchopt_lab.leverage.results import unflatten
 from torchopt_lab.modules.base import hold
@@ -81,7 +82,7 @@ class NNLS(Layer):
 
 
 def _read(A: Any, b: Any) -> tuple[Tensor, Tensor]:
-    if hasattr(A, "tocoo") or (isinstance(A, Tensor) and A.layout != torch.strided):
+    if is_sparse(A):
         A = checks.sparse_matrix("A", A)
         if 0 in A.shape:
             raise InputError(f"A is empty: its shape is {tuple(A.shape)}.")

@@ -78,11 +78,13 @@ class CompletionModule(_RatingsModule):
         max_iter: int | None = None,
         time_limit: float | None = None,
         seed: int = 0,
+        cold_start: bool = False,
     ) -> None:
         options: dict[str, Any] = {
             "ridge": ridge,
             "biases": biases,
             "noise": noise,
+            "cold_start": cold_start,
             "angle": angle,
             "angle_decay": angle_decay,
         }

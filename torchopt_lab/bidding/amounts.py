@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,12 +23,7 @@ def refuse(wrong: Tensor, name: str, amounts: Tensor, rule: str) -> None:
 
 def read(name: str, value: Any, device: torch.device | None, *, finite: bool = True) -> Tensor:
     """Amounts that are not negative, in their own dtype. Plain numbers and integers become float64."""
-    if isinstance(value, list | tuple):
-        value = _as_array(name, value)
-    tensor = checks.as_tensor(name, value, device)
-    checks.check_memory(f"Reading {name}", 16 * tensor.numel(), "Take fewer campaigns at a time.")
-    exact = tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
-    tensor = checks.real_tensor(name, exact, finite=finite)
+    tensor = checks.real_tensor(name, checks.unrounded(name, value, device), finite=finite)
     refuse(~(tensor >= 0), name, tensor, "it must be zero or more")
     if tensor.dtype == torch.float64:
         refuse((tensor > LARGEST) & tensor.isfinite(), name, tensor, f"it must be below {LARGEST:g}. Use a larger unit")
@@ -77,10 +71,3 @@ def rounded_down(bids: Tensor, dtype: torch.dtype) -> Tensor:
     """Bids in a narrower dtype. Rounding one up could break a limit."""
     narrow = bids.to(dtype)
     return torch.where(narrow > bids, narrow.detach().nextafter(torch.zeros_like(narrow)), narrow)
-
-
-def _as_array(name: str, numbers: Any) -> np.ndarray:
-    try:
-        return np.asarray(numbers, dtype=np.float64)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a tensor or an array of numbers.") from error

@@ -1,6 +1,5 @@
 """Where a sparse matrix has entries, and the three products that every completion method is made of."""
 
-import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
+
+from torchopt_lab.core.sparse import csr_from_starts
 
 BLOCK_ROWS = 8192
 _REGISTER = 8
@@ -131,11 +132,7 @@ class Pattern:
         if self.size == 0:
             return left.new_zeros(0)
         values = left.new_zeros(self.size) if subtract_from is None else subtract_from.detach().contiguous()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            matrix = torch.sparse_csr_tensor(
-                self.offsets, self.cols, values, (self.n_rows, self.n_cols), device=self.device, check_invariants=False
-            )
+        matrix = csr_from_starts(self.offsets, self.cols, values, (self.n_rows, self.n_cols))
         sign = 1.0 if subtract_from is None else -1.0
         left, right = self._padded(left.detach()), self._padded(right.detach())
         return torch.sparse.sampled_addmm(matrix, left, right.contiguous().T, alpha=sign).values()

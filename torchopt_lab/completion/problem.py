@@ -10,6 +10,7 @@ from torch import Tensor
 from torchopt_lab.completion.model import ColumnModel
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import randomness
+from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Solver, State
 from torchopt_lab.core.reduce import Reduce, one_process
 
@@ -68,6 +69,8 @@ class Problem:
         mean = self.reduce(sum((piece.sum() for piece in self.values.split(_PIECE)), zero)).item() / self.totals.entries
         squares = sum(((piece - mean).double().square_().sum() for piece in self.values.split(_PIECE)), zero)
         spread = (self.reduce(squares).item() / self.totals.entries) ** 0.5
+        if max(abs(mean), spread) > 1e150:
+            raise InputError("The values are too large: their squares overflow. Rescale them.")
         return mean, max(spread, 16 * torch.finfo(self.values.dtype).eps * abs(mean)) or 1.0
 
     def normalised(self, center: float, scale: float) -> "Problem":

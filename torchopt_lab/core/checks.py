@@ -33,6 +33,20 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return tensor if device is None else tensor.to(device)
 
 
+def unrounded(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """As `as_tensor`, with lists and whole numbers in float64, since the default dtype would round them."""
+    if isinstance(value, list | tuple):
+        with suppress(TypeError, ValueError, RuntimeError):  # `as_tensor` says what is wrong.
+            value = np.asarray(value)
+    tensor = as_tensor(name, value, device)
+    check_memory(f"Reading {name}", 16 * tensor.numel(), "Take a smaller batch at a time.")
+    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
+
+
+def float64_tensor(name: str, value: Any, device: torch.device | None = None, *, finite: bool = True) -> Tensor:
+    return real_tensor(name, unrounded(name, value, device), finite=finite).double()
+
+
 def real_tensor(
     name: str, value: Any, *, ndim: int | None = None, finite: bool = True, device: torch.device | None = None
 ) -> Tensor:
@@ -43,6 +57,7 @@ def real_tensor(
     if ndim is not None and tensor.ndim != ndim:
         raise InputError(f"{name} must have {ndim} dimension(s), but its shape is {tuple(tensor.shape)}.")
     if not tensor.is_floating_point():
+        check_memory(f"{name} as real numbers", 4 * tensor.numel(), "Use a smaller input.")
         return tensor.to(torch.get_default_dtype())
     if finite:
         check_finite(name, tensor)

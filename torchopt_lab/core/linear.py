@@ -9,6 +9,7 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import full_precision, working_dtype
+from torchopt_lab.core.sparse import is_sparse
 
 
 class LinearModel(NamedTuple):
@@ -19,7 +20,7 @@ class LinearModel(NamedTuple):
 
     def predict(self, X: Tensor) -> Tensor:
         """X w + b, as (..., n), for dense X (..., n, p) or one sparse matrix (n, p)."""
-        sparse = hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.layout != torch.strided)
+        sparse = is_sparse(X)
         X = checks.sparse_matrix("X", X) if sparse else checks.real_tensor("X", X, device=self.weight.device)
         if X.ndim < 2 or X.shape[-1] != self.weight.shape[-1]:
             raise InputError(f"X must have shape (..., n, {self.weight.shape[-1]}), not {tuple(X.shape)}.")

@@ -51,7 +51,12 @@ def minimize_submodular(
     for index, group in enumerate(extended):
         group.function = _extension(group.function, index, integer)
     device = next((value.device for value in parameters if isinstance(value, Tensor)), None)
-    batch = Batch(extended, Layout(groups, box.shape[1]), box, [_exact(value, device) for value in parameters])
+    batch = Batch(
+        extended,
+        Layout(groups, box.shape[1]),
+        box,
+        [checks.unrounded("parameters", value, device) for value in parameters],
+    )
     states, answers, histories = [], [], []
     for item in batch.items:
         try:
@@ -71,14 +76,6 @@ def minimize_submodular(
         answers.append((state.master.oracle.on_device(chosen), objective))
         histories.append(history)
     return batch.gather(states, answers, histories, budget)
-
-
-def _exact(value: Any, device: torch.device | None) -> Tensor:
-    """Whole numbers and lists in float64. The default dtype would round capacities above 2^24."""
-    tensor = checks.as_tensor("parameters", value, device)
-    if isinstance(value, list | tuple):
-        tensor = checks.as_tensor("parameters", np.asarray(value), device)
-    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
 def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Callable[..., Interpolated]:

@@ -61,9 +61,7 @@ def read_box(box: Any, groups: Sequence[Terms]) -> Tensor:
     if not isinstance(box, Sequence | Tensor | np.ndarray) or getattr(box, "ndim", 1) == 0 or len(box) != 2:
         raise InputError("box must be a pair (low, high) of numbers or of vectors.")
     device = next((side.device for side in box if isinstance(side, Tensor)), None)
-    # Through NumPy, so that a list of numbers keeps its float64 digits.
-    sides = [side if isinstance(side, Tensor) else np.asarray(side) for side in box]
-    low, high = (checks.real_tensor("box", side, device=device).double() for side in sides)
+    low, high = (checks.float64_tensor("box", side, device) for side in box)
     if low.requires_grad or high.requires_grad:
         raise InputError("The box has no gradient. Detach it.")
     touched = 1 + max(int(group.support.max()) for group in groups)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.epidemic.simulate import in_float64, require_range
+from torchopt_lab.epidemic.simulate import require_range
 
 WEEK = 7
 LEAST_CASES = 100
@@ -72,9 +72,9 @@ class Window(NamedTuple):
 
 
 def read_reports(cases: Any, deaths: Any, population: Any) -> Reports:
-    cases = in_float64("cases", cases, finite=False)
-    series = {"cases": cases, "deaths": in_float64("deaths", deaths, cases.device, finite=False)}
-    people = in_float64("population", population, cases.device)
+    cases = checks.float64_tensor("cases", cases, finite=False)
+    series = {"cases": cases, "deaths": checks.float64_tensor("deaths", deaths, cases.device, finite=False)}
+    people = checks.float64_tensor("population", population, cases.device)
     checks.same_device(population=people, **series)
     shape = batch_shape(population=(people, 0), **{name: (values, 1) for name, values in series.items()})
     if not 0 < cases.shape[-1] == series["deaths"].shape[-1]:

@@ -1,10 +1,8 @@
 """The simulator's inputs: their checks, shapes and precision."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,16 +19,6 @@ _FASTEST_INFECTION, _FASTEST_DEATH = 15.0, 2.0
 Gamma = Tensor | Callable[[Tensor], Tensor] | None
 
 
-def in_float64(name: str, value: Any, device: torch.device | None = None, *, finite: bool = True) -> Tensor:
-    """Without a detour through the default dtype, which would round lists and large whole numbers."""
-    if isinstance(value, list | tuple):
-        with suppress(TypeError, ValueError, RuntimeError):  # The check below says what is wrong.
-            value = np.asarray(value, dtype=np.float64)
-    tensor = checks.as_tensor(name, value, device)
-    checks.check_memory(f"Reading {name}", 16 * tensor.numel(), "Take fewer regions or scenarios at a time.")
-    return checks.real_tensor(name, tensor if tensor.is_complex() else tensor.double(), finite=finite)
-
-
 def common_tensors(values: Mapping[str, Any]) -> tuple[dict[str, Tensor], torch.dtype]:
     """Finite float64 tensors on one device, and the dtype of the answer: float64 too for plain numbers alone.
 
@@ -41,7 +29,7 @@ def common_tensors(values: Mapping[str, Any]) -> tuple[dict[str, Tensor], torch.
     device = next((tensor.device for tensor in given.values()), torch.device("cpu"))
     dtypes = {tensor.dtype for tensor in given.values() if tensor.is_floating_point()} or {torch.float64}
     answer = dtypes.pop() if len(dtypes) == 1 else torch.float64 if torch.float64 in dtypes else torch.float32
-    return {name: in_float64(name, value, device) for name, value in values.items()}, answer
+    return {name: checks.float64_tensor(name, value, device) for name, value in values.items()}, answer
 
 
 def require_range(name: str, value: Tensor, low: float = 0.0, high: float = torch.inf) -> None:
@@ -73,7 +61,7 @@ def simulate(parameters: Parameters, initial: Compartments, days: int, gamma: Ga
     tensors, dtype = common_tensors(parameters._asdict() | initial._asdict() | daily)
     like, halves = tensors["S"], tensors.pop("gamma", None)
     if callable(gamma):
-        halves = in_float64(
+        halves = checks.float64_tensor(
             "gamma", gamma(half_days(days, like).flatten().to(torch.promote_types(dtype, torch.float32))), like.device
         )
     if halves is not None and halves.shape[-1:] != (count := days + 1 if daily else 2 * days + 1,):

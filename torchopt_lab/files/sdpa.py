@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.sparse import coo
 from torchopt_lab.files import text
 from torchopt_lab.files.records import Line, Records, content_lines, line_error, number, read_records
 from torchopt_lab.files.writer import write_table
 from torchopt_lab.semidefinite.inputs import check_size
-from torchopt_lab.semidefinite.sparse import coo
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
 _LARGEST = 2**31

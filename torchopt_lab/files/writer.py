@@ -99,7 +99,7 @@ def _fill_workbook(path: str | Path, table: Table, fills: Mapping[int, np.ndarra
             if cell.data_type != "f" and isinstance(cell, openpyxl.cell.Cell):
                 cell.value = float(filled[index])
     with replacing(path) as file:
-        book.save(file)
+        _save(book, file)
 
 
 def _filled_column(table: Table, column: int, fills: Mapping[int, np.ndarray]) -> pa.Array:
@@ -189,4 +189,10 @@ def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[Any]], path: str | P
 
     for row in rows:
         sheet.append([stored(value) for value in row])
-    book.save(file)
+    _save(book, file)
+
+
+def _save(book: Any, file: BinaryIO) -> None:
+    # Through memory, because a failed write leaves openpyxl's archive open, to fail again when it is collected.
+    book.save(buffer := io.BytesIO())
+    file.write(buffer.getbuffer())

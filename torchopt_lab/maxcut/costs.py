@@ -8,8 +8,8 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.sparse import csr, is_sparse, times
 from torchopt_lab.semidefinite.schur import CHUNK
-from torchopt_lab.semidefinite.sparse import csr, is_sparse, times
 from torchopt_lab.semidefinite.symmetry import symmetric_part, symmetric_values
 
 # With an optimum of zero, a gap relative to the objective alone could never close.

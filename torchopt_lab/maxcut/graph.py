@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.semidefinite.sparse import coo
+from torchopt_lab.core.sparse import coo
 
 
 def cut_matrix(edges: Any, weights: Any, vertices: int) -> Tensor:

@@ -3,7 +3,6 @@
 Vectors are rows: x is (N, n) and b is (N, m).
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.core.sparse import csr
 from torchopt_lab.leverage.gram import TINY, lengths, take_rows
 
 _POWER_STEPS = 20
@@ -125,12 +125,12 @@ class Sparse:
 
     @cached_property
     def _by_row(self) -> Tensor:
-        return _compressed(self.rows, self.cols, self.values, self.shape)
+        return csr(self.rows, self.cols, self.values, self.shape)
 
     @cached_property
     def _by_column(self) -> Tensor:
         cols, order = self.cols.sort(stable=True)
-        return _compressed(cols, self.rows[order], self.values[order], self.shape[::-1])
+        return csr(cols, self.rows[order], self.values[order], self.shape[::-1])
 
 
 Matrix = Dense | Sparse
@@ -158,14 +158,3 @@ def _pick(matrices: Tensor, index: Tensor) -> Tensor:
 
 def _sparse_times(matrix: Tensor, vectors: Tensor) -> Tensor:
     return (matrix @ vectors[0])[None] if len(vectors) == 1 else (matrix @ vectors.mT.contiguous()).mT
-
-
-def _compressed(rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    # The fast kernels want 32-bit indices, and would otherwise convert them in every product.
-    dtype = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
-    starts = torch.nn.functional.pad(torch.bincount(rows, minlength=shape[0]).cumsum(0), (1, 0))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts.to(dtype), cols.to(dtype), values, shape, device=values.device, check_invariants=False
-        )

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.sparse import coo
 from torchopt_lab.semidefinite.cone import Cone
 from torchopt_lab.semidefinite.constraints import NewtonSystem, SparseConstraints
 from torchopt_lab.semidefinite.lazy_slack import Approximation, LazySlack
 from torchopt_lab.semidefinite.problem import Certificate, Point, Problem
 from torchopt_lab.semidefinite.schur import Entries
-from torchopt_lab.semidefinite.sparse import coo
 
 _GROWTH = 5.0
 _CENTRED = 0.5

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.sparse import coo
 from torchopt_lab.semidefinite.constraints import Constraints
 from torchopt_lab.semidefinite.schur import CHUNK
-from torchopt_lab.semidefinite.sparse import coo
 
 DRIFT = 0.3
 """How far the eigenvalues of the approximate slack, relative to the true one, may stray from 1."""

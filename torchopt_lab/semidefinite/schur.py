@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.sparse import coo, csr, times
 from torchopt_lab.semidefinite.cone import Group
-from torchopt_lab.semidefinite.sparse import coo, csr, times
 
 CHUNK = 2**21
 """The most numbers in a temporary array."""

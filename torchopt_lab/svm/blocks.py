@@ -1,11 +1,12 @@
 """A run of consecutive rows of X, dense or sparse, in float64, and the few products that the solvers need of it."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from torchopt_lab.core.sparse import csr
 
 MAX_DENSE_WIDTH = 2048
 """A wider block is never made dense, and no Gram matrix is formed of it."""
@@ -83,11 +84,7 @@ class SparseBlock:
 
     @cached_property
     def _compressed(self) -> Tensor:
-        device = self.values.device
-        starts = torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=device))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            return torch.sparse_csr_tensor(starts, self.cols, self.values, self.shape, device=device)
+        return csr(self.rows, self.cols, self.values, self.shape)
 
 
 Block = DenseBlock | SparseBlock

@@ -10,6 +10,7 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
+from torchopt_lab.core.sparse import is_sparse
 
 ClassWeight = str | Mapping[Any, float] | None
 
@@ -37,7 +38,7 @@ def class_weights(value: ClassWeight) -> str | tuple[float, float] | None:
 def read_inputs(
     X: Any, y: Any, sample_weight: Any, C: Tensor | float, class_weight: str | tuple[float, float] | None
 ) -> Inputs:
-    sparse = hasattr(X, "tocsr") or (isinstance(X, Tensor) and X.layout != torch.strided)
+    sparse = is_sparse(X)
     X = checks.sparse_matrix("X", X) if sparse else checks.as_tensor("X", X)
     y = checks.as_tensor("y", y, X.device)
     weights = None if sample_weight is None else checks.as_tensor("sample_weight", sample_weight, X.device)

@@ -7,7 +7,7 @@ import torch
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.epidemic.simulate import in_float64, require_range
+from torchopt_lab.epidemic.simulate import require_range
 
 _EARTH_RADIUS_KM = 6371.0
 
@@ -29,7 +29,7 @@ def read_places(name: str, places: Places, regions: int) -> Places:
     if not isinstance(places, Places):
         raise InputError(f"{name} must be a torchopt_lab.vaccine.Places, not a {type(places).__name__}.")
     parts = [checks.index_tensor(f"{name}.region", places.region, regions).long()]
-    parts += [in_float64(f"{name}.{field}", getattr(places, field)) for field in Places._fields[1:]]
+    parts += [checks.float64_tensor(f"{name}.{field}", getattr(places, field)) for field in Places._fields[1:]]
     if parts[0].ndim != 1 or not len(parts[0]) or any(part.shape != parts[0].shape for part in parts):
         raise InputError(f"{name} needs four lists of one length, not shapes {[tuple(part.shape) for part in parts]}.")
     for field, part, span in zip(Places._fields[1:], parts[1:], ((-90, 90), (-360, 360), (0, torch.inf)), strict=True):

@@ -12,7 +12,7 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, run
 from torchopt_lab.core.result import Result, Status
-from torchopt_lab.epidemic.simulate import in_float64, require_range
+from torchopt_lab.epidemic.simulate import require_range
 from torchopt_lab.vaccine.allocation import Terms
 from torchopt_lab.vaccine.campaign import EQUAL_SUPPLY, Campaign
 from torchopt_lab.vaccine.conflicts import count_conflict, fairness_conflict
@@ -73,7 +73,9 @@ class Planner:
     def baselines(self, cases: Any, budget: Budget) -> dict[str, PlanResult]:
         """Each supplies its sites equally, and still chooses the best ages."""
         active = (
-            (self.outlook.exposed + self.outlook.infectious).sum(-1) if cases is None else in_float64("cases", cases)
+            (self.outlook.exposed + self.outlook.infectious).sum(-1)
+            if cases is None
+            else checks.float64_tensor("cases", cases)
         )
         if active.shape != (self.regions,):
             raise InputError(

@@ -16,11 +16,13 @@ def csr(rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int]) -> T
     starts = torch.searchsorted(rows.contiguous(), torch.arange(shape[0] + 1, device=rows.device))
     # The CPU kernels would otherwise narrow the indices again in every product.
     index = torch.int32 if max(*shape, len(values)) < 2**31 else torch.int64
+    return csr_from_starts(starts.to(index), cols.to(index), values.contiguous(), shape)
+
+
+def csr_from_starts(starts: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts.to(index), cols.to(index), values.contiguous(), shape, device=values.device, check_invariants=False
-        )
+        return torch.sparse_csr_tensor(starts, cols, values, shape, device=values.device, check_invariants=False)
 
 
 def times(matrix: Tensor, dense: Tensor) -> Tensor:
