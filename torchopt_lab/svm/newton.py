@@ -69,9 +69,9 @@ class Newton:
     def start(self) -> NewtonState:
         rows = self.rows
         if rows.direct:
-            batch, width = rows.center.shape
+            batch, columns = rows.center.shape
             what = f"A Hessian for each of {batch:,} problems"
-            checks.check_memory(what, 32 * batch * (width + 1) ** 2, "Solve fewer problems at once.")
+            checks.check_memory(what, 32 * batch * (columns + 1) ** 2, "Solve fewer problems at once.")
         point, objective = certificate.first_point(rows, self.warm_start)
         # With a huge C or huge columns, the slacks of separable data would drown in rounding under a width of 2.
         width = (rows.spread * rows.mean_cost / 100).clamp(min=2.0)
