@@ -104,7 +104,7 @@ def multiplicative_weights(bench: Bench) -> None:
     C = _matrix("G14")
     layers = {"low-rank": MaxCutSDP(tol=1e-2)}
     layers |= {
-        name: MaxCutSDP(method="multiplicative-weights", estimator=name) for name in ("variance-reduced", "sketch")
+        name: MaxCutSDP(method="multiplicative-weights", estimator=name) for name in ("variance-reduced", "sketched")
     }
     bench.compare(
         {name: partial(layer.solve, C) for name, layer in layers.items()},

@@ -84,6 +84,11 @@ def require_answer(result: Result[Any], remedy: str) -> None:
         raise SolveError(f"The solver broke down. {remedy}")
 
 
+def by_names(rows: Sequence[str], columns: Sequence[str], matrix: Any) -> dict[str, dict[str, float]]:
+    """A matrix for the JSON, as {row: {column: value}}."""
+    return {row: dict(zip(columns, values, strict=True)) for row, values in zip(rows, matrix.tolist(), strict=True)}
+
+
 def figure(value: float | None, digits: int = 4) -> str:
     """A number as a reader wants it: a few significant digits, and no exponent at everyday sizes."""
     if value is None or math.isnan(value):

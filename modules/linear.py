@@ -35,5 +35,9 @@ class LinearPredictor(StoredModel):
         scores = LinearModel(self.weight, self.bias).predict(X)
         return scores.to(X.dtype) if isinstance(X, Tensor) and X.is_floating_point() else scores
 
+    def predict(self, X: Tensor) -> Tensor:
+        """The same as calling it, under the name that a `LinearModel` uses."""
+        return self(X)
+
     def arguments(self) -> dict[str, Any]:
         return {"weight": self.weight, "bias": self.bias}

@@ -23,7 +23,7 @@ class MaxCutSDP(Layer):
 
     Args:
         method: `low-rank` (Burer and Monteiro), or the `multiplicative-weights` of Padmanabhan (2023, chapter 2).
-        estimator: How `multiplicative-weights` follows the diagonal: `variance-reduced`, or a fresh `sketch`.
+        estimator: How `multiplicative-weights` follows the diagonal: `variance-reduced`, or `sketched` afresh.
         rank: The columns that `low-rank` starts with. It adds more if the gap will not close.
         tol: The relative gap that counts as optimal; by default 1e-6, or 1e-2 for `multiplicative-weights`.
         max_iter: By default 2,000 steps of 16 products with C, or 500 steps from one anchor to the next.

@@ -1,4 +1,13 @@
-"""The solvers as Lightning modules, and data modules that give each process its own rows."""
+"""The solvers as Lightning modules, and data modules that give each process its own rows.
+
+After `trainer.fit(module, data)`, every module has:
+
+- `result`, the solver's `Result`;
+- `held_out`, a dict of its errors on the held-out rows;
+- `stored_model()`, the fitted model for `torchopt_lab.save`, or None if the answer is not a model.
+
+The modules' arguments mean what they do in the layers of `torchopt_lab.modules`.
+"""
 
 from torchopt_lab.trainers.checkpoints import SolverCheckpoint
 from torchopt_lab.trainers.completion import CompletionModule, InterpretableModule

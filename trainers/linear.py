@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Run, Solver
@@ -155,7 +156,7 @@ class SVMModule(_LinearModule):
         C: float = 1.0,
         fit_intercept: bool = True,
         method: str = "newton",
-        balanced: bool = False,
+        class_weight: Literal["balanced"] | None = None,
         sample_size: int | None = None,
         tol: float = 1e-4,
         max_iter: int | None = None,
@@ -166,10 +167,11 @@ class SVMModule(_LinearModule):
             "C": C,
             "fit_intercept": fit_intercept,
             "method": method,
+            "class_weight": None if class_weight is None else checks.one_of("class_weight", class_weight, ["balanced"]),
             "sample_size": sample_size,
             "seed": seed,
         }
-        super().__init__(**options, balanced=balanced, tol=tol, max_iter=max_iter, time_limit=time_limit)
+        super().__init__(**options, tol=tol, max_iter=max_iter, time_limit=time_limit)
         layer = SVM(**options, tol=tol, max_iter=max_iter, time_limit=time_limit)
         self.limits, self._method = layer._limits, layer._method
 
@@ -188,7 +190,7 @@ class SVMModule(_LinearModule):
         costs = torch.full(positive.shape, settings["C"], dtype=torch.float64, device=place.device)
         if len(rows.tensors) == 3:
             costs *= rows.tensors[2]
-        if settings["balanced"]:
+        if settings["class_weight"]:
             inside, outside = (
                 place.reduce((costs * members).sum(1, keepdim=True)) for members in (positive, ~positive)
             )

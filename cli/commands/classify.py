@@ -8,7 +8,7 @@ from torchopt_lab import LinearModel, Status
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.predict_classes import read_source, write_predictions
-from torchopt_lab.cli.report import require_answer
+from torchopt_lab.cli.report import by_names, require_answer
 from torchopt_lab.files import classes
 from torchopt_lab.files.classes import Examples, Schema
 from torchopt_lab.modules import SVM, LinearPredictor
@@ -109,7 +109,8 @@ def _measure(job: Job, model: LinearModel, schema: Schema, train: Examples, test
 
 def _describe(job: Job, model: LinearModel, influence: Tensor, schema: Schema) -> None:
     names, favoured = schema.feature_names, schema.classes[-len(influence) :]
-    job.report.record(features=names, coefficients=model.weight, intercept=model.bias)
+    job.report.record(features=names, coefficients=by_names(favoured, names, model.weight))
+    job.report.record(intercept=dict(zip(favoured, model.bias.tolist(), strict=True)))
     largest = influence.abs().flatten().topk(min(_FEATURES_SHOWN, influence.numel())).indices.tolist()
     places = [divmod(place, len(names)) for place in largest]
     job.report.say()

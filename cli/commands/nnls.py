@@ -7,7 +7,7 @@ import torch
 
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
-from torchopt_lab.cli.report import require_answer
+from torchopt_lab.cli.report import by_names, require_answer
 from torchopt_lab.core.result import Result
 from torchopt_lab.files.points import Points, aligned, read_points
 from torchopt_lab.modules.nnls import NNLS
@@ -38,7 +38,9 @@ def run(job: Job) -> None:
 
     outcome = report.outcome(_overall(result))
     report.say(f"Fitted {len(x):,} target(s) with {size:,} column(s) on {height:,} rows: {outcome}")
-    report.record(components=A.names, targets=B.names, coefficients=x, residuals=result.residual)
+    report.record(
+        components=A.names, targets=B.names, coefficients=by_names(B.names, A.names, x), residuals=result.residual
+    )
     report.record(unique=result.unique)
     used = np.flatnonzero(x[:_TARGETS_SHOWN].any(0))
     shares = x[:_TARGETS_SHOWN, used].max(0, initial=0) * np.abs(A.values[:, used]).max(0, initial=0)

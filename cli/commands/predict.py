@@ -6,6 +6,7 @@ from importlib import import_module
 from torchopt_lab import InputError, load
 from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
+from torchopt_lab.modules import DELPHI
 
 # The task that a model was saved for, and the module whose `predict(job, model)` serves it.
 _PREDICTORS = {"ratings": "predict_ratings", "regression": "predict_numbers", "classification": "predict_classes"}
@@ -24,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(job: Job) -> None:
     model = load(job.args.model)
     task = model.metadata.get("task")
+    if isinstance(model, DELPHI):
+        raise InputError(f"{job.args.model} is an epidemic's fit. Give it to allocate --fit, or use it from Python.")
     if not isinstance(task, str):
         raise InputError(
             f"{job.args.model} holds no ids or column names. Save it with a command's --save, or use it from Python."

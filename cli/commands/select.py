@@ -50,6 +50,7 @@ def run(job: Job) -> None:
     X = scaling.apply(X)
     report.say(f"{data.target} from {len(names):,} standardised column(s), {len(y):,} rows, ridge {args.ridge:g}")
     k, path = args.k, None
+    report.record(path=None)
     if k is None:
         budget = Budget(Limits(0.0, time_limit=job.time_limit(0.6, _DEFAULT_SECONDS)))
         path = cross_validate(X, y, args.ridge, include, (), args.seed, budget)
@@ -74,7 +75,7 @@ def run(job: Job) -> None:
     report.table(["column", "coefficient", "per standard deviation"], [*rows, ("(intercept)", bias.item(), None)])
     report.say(f"RMSE on these rows: {figure(rmse)}, against {figure(baseline)} for the mean")
     report.record(k=k, selected=chosen, coefficients=dict(zip(chosen, weight.tolist(), strict=True)), intercept=bias)
-    report.record(rmse=rmse, baseline_rmse=baseline, rows=len(y))
+    report.record(training_rmse=rmse, baseline_rmse=baseline, rows=len(y))
     if args.save:
         model = LinearPredictor(weight, bias)
         model.metadata = regression_metadata(data.target, data.codes, support, Status(int(result.status)).name.lower())

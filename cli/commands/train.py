@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="your own, or a shipped one such as `svm`; repeat it to lay one config over another",
     )
-    add("--ckpt_path", type=options.InputFile, metavar="FILE", help="resume from this checkpoint")
+    add("--ckpt_path", "--ckpt-path", type=options.InputFile, metavar="FILE", help="resume from this checkpoint")
     options.add_save(parser, "where to store the model (default: model.pt in the run's folder)")
     options.add_reading(parser)
 
@@ -105,14 +105,16 @@ def _configured(job: Job) -> LightningCLI:
     except InputError:
         raise
     except Exception as error:  # The parser, the modules and the trainer each refuse in their own way.
-        raise InputError(f"{', '.join(args.config)}: {_cause(error)}") from error
+        where = ", ".join(args.config) + (" with your overrides" if args.overrides else "")
+        raise InputError(f"{where}: {_cause(error).rstrip('.')}. --print_config lists the keys.") from error
 
 
 def _config_argument(path: str) -> str:
     """The path of a checked config, or its text where Lightning's parser could not decode the file."""
     content = text.read_bytes(path)
     decoded = text.decode(content, path)[0]
-    parse_settings(decoded, path)
+    if {"sites", "supply"} <= parse_settings(decoded, path).keys():
+        raise InputError(f"{path} describes a vaccination campaign. Give it to torchopt-lab allocate.")
     return path if content.decode(locale.getpreferredencoding(False), "replace") == decoded else decoded + "\n"
 
 

@@ -1,7 +1,6 @@
 import csv
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -107,4 +106,8 @@ def test_refusals(command):
 
 def test_real_data(command, data):
     found = command.json("classify", data / "regression/hitters.csv", "--target", "League")
-    assert found["status"] == "optimal" and found["accuracy"] > 0.9 and np.isfinite(found["coefficients"]).all()
+    assert (
+        found["status"] == "optimal"
+        and found["accuracy"] > 0.9
+        and all(None not in fit.values() for fit in found["coefficients"].values())
+    )

@@ -31,7 +31,9 @@ def test_coefficients_are_in_the_users_units_and_predict_needs_only_their_column
     assert report["coefficients"] == pytest.approx({"area": 0.002, "town=York": 3, "garden=yes": 2}, rel=0.02)
     assert pd.read_csv("out.csv")["column"].tolist() == [*report["selected"], "(intercept)"]
     houses[["garden", "price", "town", "area"]].to_csv("new.csv", index=False)
-    assert command.json("predict", "model.pt", "new.csv", "--out", "out.csv")["rmse"] == pytest.approx(report["rmse"])
+    assert command.json("predict", "model.pt", "new.csv", "--out", "out.csv")["rmse"] == pytest.approx(
+        report["training_rmse"]
+    )
 
 
 def test_predict_tells_new_levels_from_those_that_were_not_selected(command, houses):

@@ -46,7 +46,7 @@ def test_what_could_not_be_loaded_is_not_saved(path):
     model.metadata["when"] = object()
     with pytest.raises(InputError, match="when"):
         save(model, path)
-    with pytest.raises(InputError, match="Linear"):
+    with pytest.raises(InputError, match="Linear is not"):
         save(torch.nn.Linear(1, 1), path)
 
 

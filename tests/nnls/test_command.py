@@ -13,7 +13,8 @@ def files(command):
 def test_rows_are_matched_by_name(command, files):
     found = command.json(*files, "--out", "x.csv", "--plot", "x.svg")
     assert found["status"] == "optimal" and found["objective"] == pytest.approx(0.5)
-    assert found["coefficients"] == [pytest.approx([2, 3, 0]), pytest.approx([0, 0, 1])]
+    fits = [list(fit.values()) for fit in found["coefficients"].values()]
+    assert fits == [pytest.approx([2, 3, 0]), pytest.approx([0, 0, 1])]
     assert Path("x.csv").read_text(encoding="utf-8-sig").splitlines()[0] == "column,north,south"
     assert "matched to a.csv by name" in command(*files).out
 
@@ -21,7 +22,7 @@ def test_rows_are_matched_by_name(command, files):
 def test_ignore_applies_to_whichever_file_has_the_column(command, files):
     found = command.json(*files, "--ignore", "silt", "south", "--ridge", 1)
     assert (found["components"], found["targets"]) == (["sand", "clay"], ["north"])
-    assert found["coefficients"] == [pytest.approx([1, 1.5])]
+    assert found["coefficients"] == {"north": pytest.approx({"sand": 1, "clay": 1.5})}
 
 
 def test_bare_numbers_and_an_answer_of_zero(command, files):

@@ -33,7 +33,7 @@ def _untraced(method: Callable[..., Any]) -> Callable[..., Any]:
         # Not as a decorator, which would load the compiler on import.
         if torch.compiler.is_compiling():
             return torch.compiler.disable(call)(layer, *inputs, **options)
-        if _under_vmap(inputs):
+        if _under_vmap((*inputs, *options.values())):
             raise NotImplementedError(f"{type(layer).__name__} does not support vmap. Use batch dimensions.")
         return method(layer, *inputs, **options)
 

@@ -24,8 +24,11 @@ class Status(IntEnum):
     LIMIT = 2
     """The best answer found before `max_iter`, `time_limit` or Ctrl-C."""
     INFEASIBLE = 3
+    """No point meets the constraints."""
     UNBOUNDED = 4
+    """The objective improves without end."""
     FAILED = 5
+    """The method broke down, or stopped before it had any answer."""
 
 
 class Record(NamedTuple):
@@ -55,6 +58,7 @@ class Result(Generic[Solution]):
     seconds: float
     history: tuple[Record, ...] = ()
     interrupted: bool = False
+    """Whether Ctrl-C ended the solve."""
 
     def __repr__(self) -> str:
         counts = Counter(Status(code).name for code in self.status.flatten().tolist())

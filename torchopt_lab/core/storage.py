@@ -34,7 +34,10 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Stores a torchopt-lab model. An existing file is replaced only once the new one is complete."""
     kind = type(model).__name__
     if not isinstance(model, StoredModel) or _model_class(kind) is not type(model):
-        raise InputError(f"save stores torchopt-lab's own models, not a {kind}. Use torch.save on its state_dict().")
+        raise InputError(
+            f"save stores the models that hold a fit, and {kind} is not one. Store a linear solution as "
+            "LinearPredictor(*solution), and any other module with torch.save on its state_dict()."
+        )
     content = {
         "format": FORMAT,
         "version": VERSION,

@@ -44,6 +44,7 @@ class Backtest:
         return torch.where(actual > 0, missed / actual, torch.nan).nanmean(-1)
 
     def median_error(self, method: str = "blend", measure: str = "total") -> Tensor:
+        """The median of `errors` over dates and regions, for cases and for deaths."""
         return self.errors(method, measure).reshape(-1, 2).nanquantile(0.5, 0)
 
     def coverage(self) -> Tensor:

@@ -17,7 +17,7 @@ from torchopt_lab.maxcut.certificate import Certifier
 from torchopt_lab.maxcut.chebyshev import exp_times
 from torchopt_lab.maxcut.costs import Costs, check_size, row_dot, total, unit_rows_
 
-ESTIMATORS = ("variance-reduced", "sketch")
+ESTIMATORS = ("variance-reduced", "sketched")
 
 _RATE = 0.3
 _STEPS_PER_ANCHOR = 10
@@ -109,7 +109,7 @@ class MultiplicativeWeights:
 
     def _estimate(self, Y: Exponent, change: Exponent, diagonal: Tensor, generator: np.random.Generator) -> Tensor:
         """diag exp(Y + change), given an estimate of diag exp(Y)."""
-        if self._estimator == "sketch":
+        if self._estimator == "sketched":
             sketch = Y.moved(change).sketch(generator, _SKETCH_COLUMNS)
             return row_dot(sketch, sketch)
         # What is tracked is sqrt(diagonal + 1), whose increments have a small variance.
