@@ -9,7 +9,7 @@ import pytest
 def test_nnls_matches_rows_by_a_numeric_key(command):
     Path("a.csv").write_text("wavelength,red,blue\n400,1,0\n500,1,1\n600,0,2\n")
     Path("b.csv").write_text("wavelength,mix\n600,6\n500,5\n400,2\n")
-    assert command.json("nnls", "a.csv", "b.csv")["coefficients"] == [pytest.approx([2, 3])]
+    assert list(command.json("nnls", "a.csv", "b.csv")["coefficients"]["mix"].values()) == pytest.approx([2, 3])
 
 
 def test_knapsack_asks_whether_numbers_are_names(command):

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.model import ColumnModel, design_covariance, offset_covariance
-from torchopt_lab.completion.prior import Prior, PriorFamily
+from torchopt_lab.completion.prior import Prior, PriorFamily, Projection
 from torchopt_lab.completion.problem import Fit, Problem
 from torchopt_lab.core.linalg import invert_positive_, pack, unpack
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.reduce import together
 
 _WARM_UP_SWEEPS = 3
 _WARM_UP_NOISE = 0.02  # Low, because weak factors that start under the noise never recover.
@@ -58,7 +59,9 @@ class _RowSums(NamedTuple):
     """The sums of E[z t]."""
     squares: Tensor
     """The sums of E[t^2]."""
-    means: Tensor
+    means: Projection
+    moment: Tensor
+    """The sum of the means' outer products."""
     covariance: Tensor
     log_det_precision: Tensor
 
@@ -118,8 +121,10 @@ class _Stage:
             means.append(own.means)
         assert totals is not None
         totals[2].add_(self.squares)
-        grams, rhs, squares, covariance, log_det = map(problem.reduce, totals)
-        return _RowSums(grams, rhs, squares, torch.cat(means), unpack(covariance, width), log_det)
+        rows = torch.cat(means)
+        grams, rhs, squares, moment = together(problem.reduce, *totals[:3], rows.T @ rows)
+        covariance, log_det = together(problem.reduce, *totals[3:])
+        return _RowSums(grams, rhs, squares, self.row_family.project(rows), moment, unpack(covariance, width), log_det)
 
 
 class VariationalBayes:
@@ -161,7 +166,7 @@ class VariationalBayes:
         rhs = rows.rhs * weights + stage.col_family.means(state.col_prior) @ precision
         own = _posterior(rows.grams * weights, rhs, precision)
         used = (problem.col_counts > 0).to(dtype)
-        col_covariance = unpack((own.covariance @ used).double(), width)
+        col_means, col_covariance = stage.col_family.project(own.means), unpack((own.covariance @ used).double(), width)
 
         row_prior, col_prior, noise = state.row_prior, state.col_prior, state.noise
         squared_error = self._squared_error(rows, own)
@@ -169,7 +174,7 @@ class VariationalBayes:
         floor = max(budget.tol**2 * self.variance, 16 * torch.finfo(dtype).eps)
         if state.sweeps >= _WARM_UP_SWEEPS:
             row_prior = stage.row_family.refit(row_prior, rows.means, rows.covariance)
-            col_prior = stage.col_family.refit(col_prior, own.means, col_covariance)
+            col_prior = stage.col_family.refit(col_prior, col_means, col_covariance)
             noise = self._noise(squared_error, problem).clamp(min=floor).to(dtype)
 
         misfit = (squared_error / noise + problem.col_counts * (2 * math.pi * noise).log()).sum() / 2
@@ -177,7 +182,7 @@ class VariationalBayes:
         loss = (
             misfit
             + stage.row_family.divergence(row_prior, rows.means, rows.covariance, rows.log_det_precision)
-            + stage.col_family.divergence(col_prior, own.means, col_covariance, col_log_det)
+            + stage.col_family.divergence(col_prior, col_means, col_covariance, col_log_det)
         ) / problem.totals.entries
         at_floor = state.sweeps_at_floor + 1 if (noise * used).max() <= floor * 1.001 else 0
         error = (state.loss - loss).abs() * (at_floor < 2)
@@ -187,7 +192,7 @@ class VariationalBayes:
         )
         if state.sweeps <= _WARM_UP_SWEEPS:
             return new
-        new = _aligned(new, problem.reduce(rows.means.T @ rows.means) + rows.covariance, col_covariance, problem)
+        new = _aligned(new, rows.moment + rows.covariance, col_covariance, problem)
         if not state.sampled:
             return replace(new, error=error)
         return self._leave_sample(new) if error <= _SAMPLE_TOL else new

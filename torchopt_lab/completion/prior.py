@@ -5,6 +5,7 @@ that the evidence chooses `shrinkage` and useless features cost nothing.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,14 @@ class Prior:
     def transformed(self, matrix: Tensor, inverse_transposed: Tensor) -> "Prior":
         """The prior of `x @ matrix`."""
         return Prior(self.weights @ matrix, inverse_transposed.T @ self.precision @ inverse_transposed, self.shrinkage)
+
+
+class Projection(NamedTuple):
+    """Of posterior means: their average, their coordinates in the features' basis, and the scatter of the rest."""
+
+    average: Tensor
+    coordinates: Tensor
+    unexplained: Tensor
 
 
 class PriorFamily:
@@ -53,10 +62,10 @@ class PriorFamily:
         typical = self.reduce(counts @ logs) / self.reduce(counts.sum())
         return self.means(prior).addr_(typical - logs, prior.weights[1].to(logs.dtype))
 
-    def refit(self, prior: Prior, means: Tensor, covariance: Tensor) -> Prior:
+    def refit(self, prior: Prior, means: Projection, covariance: Tensor) -> Prior:
         """A better prior for posteriors with these means, and this sum of covariances."""
-        squares, width = self.span.squares, means.shape[1]
-        average, coordinates, unexplained = self._project(means)
+        squares, width = self.span.squares, len(covariance)
+        average, coordinates, unexplained = means
         shrinkage = prior.shrinkage
         if len(squares):
             # One step of EM, with the slopes' posterior under the present precision.
@@ -70,10 +79,10 @@ class PriorFamily:
         precision = torch.linalg.inv_ex(scatter / self.span.count).inverse
         return Prior(weights, (precision + precision.T) / 2, shrinkage)
 
-    def divergence(self, prior: Prior, means: Tensor, covariance: Tensor, log_det_precision: Tensor) -> Tensor:
+    def divergence(self, prior: Prior, means: Projection, covariance: Tensor, log_det_precision: Tensor) -> Tensor:
         """The KL divergence of the posteriors from the prior, summed over the items."""
-        squares, count, width = self.span.squares, self.span.count, means.shape[1]
-        average, coordinates, unexplained = self._project(means)
+        squares, count, width = self.span.squares, self.span.count, len(covariance)
+        average, coordinates, unexplained = means
         offset = average - prior.weights[0] - self.span.mean @ prior.weights[1:]
         left = (prior.shrinkage / (squares + prior.shrinkage))[:, None]
         scatter = covariance + unexplained + coordinates.T @ (left * coordinates) + count * offset.outer(offset)
@@ -85,11 +94,10 @@ class PriorFamily:
             - width * left.log().sum()
         ) / 2
 
-    def _project(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The means' average, their coordinates in the features' basis, and the scatter of the rest."""
+    def project(self, means: Tensor) -> Projection:
         mask, basis = self.used[:, None], self.span.basis
         average = self.reduce((means * mask).sum(0, dtype=torch.float64)) / self.span.count
         apart = (means - average.to(means.dtype)).mul_(mask)
         coordinates = self.reduce(basis.T @ apart)
         rest = apart.addmm_(basis, coordinates, alpha=-1).double()
-        return average, coordinates.double(), self.reduce(rest.T @ rest)
+        return Projection(average, coordinates.double(), self.reduce(rest.T @ rest))

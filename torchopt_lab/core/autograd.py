@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.linalg import worth_halving
 from torchopt_lab.core.precision import full_precision
 
 
@@ -31,6 +32,8 @@ class _Product(torch.autograd.Function):
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
         ctx.save_for_backward(left, right)
         with full_precision(left.device):
+            if right.shape[1:] == (1,) and worth_halving(left, 0):
+                return left.unflatten(0, (2, -1)).bmm(right.expand(2, -1, -1)).view(-1, 1).clone()
             return left @ right
 
     @staticmethod

@@ -102,3 +102,8 @@ def conjugate_gradient(
         energy, previous = dot(residual, preconditioned), energy
         direction = preconditioned.addcmul_(ratio(energy, previous), direction)
     return solution
+
+
+def worth_halving(matrix: Tensor, dim: int) -> bool:
+    """Whether to multiply a long, thin matrix as a batch of its two halves. Threads share one such product badly."""
+    return matrix.ndim == 2 and matrix.numel() >= 2**15 and matrix.shape[dim] % 2 == 0

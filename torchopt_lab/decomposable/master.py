@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchopt_lab.decomposable.cuts import Cuts, along, combined
-from torchopt_lab.decomposable.oracle import Answer, Oracle
+from torchopt_lab.decomposable.oracle import Answer, Oracle, dot
 
 _TO_BOUNDARY = 0.95
 _FARTHEST = 1e4
@@ -76,17 +76,17 @@ class Master:
         offsets = [cuts.offsets * own for cuts, own in zip(self.cuts, weights, strict=True)]
         # A cut that is very steep, or was made far away, has an offset that is a small difference of large numbers.
         sizes = (np.einsum("kjn,kjn->jn", np.abs(cuts.slopes), np.abs(cuts.points)) for cuts in self.cuts)
-        doubt = _ROUNDING * sum(float(np.vdot(size, own)) for size, own in zip(sizes, weights, strict=True))
+        doubt = _ROUNDING * sum(dot(size, own) for size, own in zip(sizes, weights, strict=True))
         if oracle.rounding > _ROUNDING:
             # A function that answers in float32 has rounded its values, and that lifts some cuts above their terms.
-            values = sum(float(np.vdot(np.abs(cuts.values), own)) for cuts, own in zip(self.cuts, weights, strict=True))
+            values = sum(dot(np.abs(cuts.values), own) for cuts, own in zip(self.cuts, weights, strict=True))
             doubt += oracle.rounding * values
-        return oracle.total(lowest, offsets) + float(slope @ lowest) - doubt
+        return oracle.total(lowest, offsets) + dot(slope, lowest) - doubt
 
     def swing(self, theta: np.ndarray) -> float:
         """What the terms' present slopes would change across the box, or across its part near theta if it is vast."""
         steepness = self.layout.scatter([combined(np.abs(cuts.slopes), cuts.weights) for cuts in self.cuts])
-        return float(steepness @ np.minimum(self.oracle.high - self.oracle.low, _FARTHEST * (1 + np.abs(theta))))
+        return dot(steepness, np.minimum(self.oracle.high - self.oracle.low, _FARTHEST * (1 + np.abs(theta))))
 
     def centre(self, softness: float, *, steps: int, spread: float | None = None) -> None:
         """Stops at a full step, after which each slack times its dual is within a factor `spread` of the target."""

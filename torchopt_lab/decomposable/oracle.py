@@ -55,7 +55,7 @@ class Oracle:
 
     def total(self, theta: np.ndarray, values: Sequence[np.ndarray]) -> float:
         inside = self.clipped(theta)
-        return float(sum(part.sum() for part in values) + self.ridge / 2 * (inside @ inside))
+        return float(sum(part.sum() for part in values) + self.ridge / 2 * dot(inside, inside))
 
     def ask_all(self, theta: np.ndarray) -> list[Answer]:
         return [self.ask(block, theta[block.support]) for block in self.layout.blocks]
@@ -120,6 +120,11 @@ class Oracle:
                 f"{points[:, row]}. Both must be finite in the whole box: shrink it, or mend the term."
             )
         return values, slopes.T
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Without NumPy's BLAS, whose threads would fight torch's for the cores and triple the time of a solve."""
+    return float((left * right).sum())
 
 
 def by_group(groups: Sequence[Terms], parameters: Sequence[Tensor]) -> list[list[Tensor]]:

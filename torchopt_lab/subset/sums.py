@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.linalg import worth_halving
 from torchopt_lab.cutting.oracle import Rows, Sample
 
 _CHUNK_NUMBERS = 2**18
@@ -51,7 +52,10 @@ def _without_copying(chunks: Iterable[list[Tensor]], sums: _Sums, centered: bool
         X, y = (part.double() for part in chunk)
         level = y.mean() * centered
         sides = torch.stack([torch.full_like(y, centered / len(y)), y - level])
-        mean, overlap = sides @ X
+        if worth_halving(X, 0):
+            mean, overlap = sides.unflatten(1, (2, -1)).transpose(0, 1).bmm(X.unflatten(0, (2, -1))).sum(0)
+        else:
+            mean, overlap = sides @ X
         _add_upper_(of_X, X)
         sums.gram[:-2, -1] += overlap - mean * sides[1].sum()
         sums.gram[-1, -1] += sides[1] @ sides[1]
@@ -86,10 +90,9 @@ def centered_table(chunk: list[Tensor], centered: bool, factor: float) -> tuple[
 
 def _add_upper_(gram: Tensor, table: Tensor) -> None:
     """Adds table' table to the upper triangle, and to only part of the lower."""
-    if table.numel() < _CHUNK_NUMBERS // 8 or len(table) % 2:
+    if not worth_halving(table, 0):
         gram.addmm_(table.T, table)
         return
-    # As a batch of halves, since threads share one long, thin product badly.
     halves, edge = table.unflatten(0, (2, -1)), table.shape[1] // 16 * 8
-    gram[:edge] += (halves[..., :edge].mT @ halves).sum(0)
+    gram[:edge] += (halves.mT @ halves[..., :edge]).sum(0).T
     gram[edge:, edge:] += (halves[..., edge:].mT @ halves[..., edge:]).sum(0)

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.linalg import worth_halving
 from torchopt_lab.core.sparse import csr
 
 MAX_DENSE_WIDTH = 2048
@@ -28,6 +29,8 @@ class DenseBlock:
 
     def times(self, weight: Tensor) -> Tensor:
         """X w: (batch, p) to (batch, n)."""
+        if len(weight) == 1 and worth_halving(self.columns, 1):
+            return weight.expand(2, 1, -1).bmm(halves(self.columns)).view(1, -1)
         return weight @ self.columns if self.columns.ndim == 2 else weight[:, None].bmm(self.columns)[:, 0]
 
     def combine(self, factors: Tensor) -> Tensor:
@@ -90,6 +93,11 @@ class SparseBlock:
 Block = DenseBlock | SparseBlock
 
 
+def halves(columns: Tensor) -> Tensor:
+    """(p, n) as (2, p, n / 2)."""
+    return columns.unflatten(1, (2, -1)).transpose(0, 1)
+
+
 def as_block(X: Tensor, offset: Tensor | None = None) -> Block:
     """A coalesced COO matrix, or a dense tensor less the row `offset`, as one block."""
     if X.is_sparse:
@@ -102,7 +110,7 @@ def as_block(X: Tensor, offset: Tensor | None = None) -> Block:
 def split(X: Tensor, batch: int, offset: Tensor | None = None) -> list[Block]:
     """X in blocks that are small enough to copy once per batch item. No rows make one empty block."""
     count, width = X.shape[-2:]
-    height = max(_BLOCK_CELLS // (batch * width), 512)
+    height = max(_BLOCK_CELLS // (batch * width) // 16 * 16, 512)
     if not X.is_sparse:
         return [as_block(part, offset) for part in X.split(height, -2)]
     whole = as_block(X)

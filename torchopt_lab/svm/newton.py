@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.reduce import together
 from torchopt_lab.svm import certificate
 from torchopt_lab.svm.band import Band
 from torchopt_lab.svm.line_search import line_search
@@ -108,8 +109,10 @@ def _advance(rows: Rows, state: NewtonState, tol: float) -> NewtonState:
     band = Band.of(rows, slacks, width)
     band_slacks = band.pick(slacks)
     # The gap has two parts. Newton steps remove one, and only a narrower corner removes this one.
-    smoothing = rows.total(band.costs * band_slacks * (1 - band_slacks / width))
-    smoothed = weight.square().sum(1) / 2 + rows.total(torch.addcmul(slacks, shares, width, value=-0.5).mul_(duals))
+    smoothing = (band.costs * band_slacks * (1 - band_slacks / width)).sum(1)
+    losses = torch.addcmul(slacks, shares, width, value=-0.5).mul_(duals).sum(1)
+    smoothing, losses = together(rows.reduce, smoothing, losses)
+    smoothed = weight.square().sum(1) / 2 + losses
     stuck = smoothed >= state.smoothed * (1 - _ROUNDING)
     # Newton's own estimate of what is left would be far too low while the corner lacks rows, so the gap decides.
     centred = value - bound <= _CENTRED * smoothing

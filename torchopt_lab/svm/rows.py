@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.linalg import worth_halving
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.reduce import Reduce, one_process
-from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, Block, DenseBlock
+from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, Block, DenseBlock, halves
 
-_HELD_CELLS = 2**25
+_HELD_CELLS, _HELD_FROM_DISK = 2**25, 2**21
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,11 @@ class Rows:
             scaled = roots.new_empty(len(roots), size, roots.shape[1])
             torch.sub(block.columns, self.center[..., None], out=scaled[:, :-1])
             scaled[:, -1].fill_(self.fit_intercept)
-            total.baddbmm_(scaled.mul_(roots[:, None]), scaled.mT)
+            scaled.mul_(roots[:, None])
+            if len(scaled) == 1 and worth_halving(scaled[0], 1):
+                total += halves(scaled[0]).bmm(halves(scaled[0]).mT).sum(0)
+            else:
+                total.baddbmm_(scaled, scaled.mT)
         return self.reduce(total)
 
     def squares(self, factors: Tensor) -> Tensor:
@@ -159,7 +164,9 @@ class Rows:
     def worth_taking(self, count: int) -> bool:
         """Whether a copy of so many rows saves time and fits in memory."""
         share = count / max(self.costs.shape[1], 1)
-        return share < 0.6 and share * self.stored <= _HELD_CELLS
+        return share < 0.6 and share * self.stored <= (
+            _HELD_CELLS if isinstance(self.blocks, list) else _HELD_FROM_DISK
+        )
 
     def model(self, point: Tensor, dtype: torch.dtype) -> LinearModel:
         """The point in the user's variables. The intercept makes up for the rounding of the weights."""
