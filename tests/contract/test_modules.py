@@ -49,6 +49,14 @@ def test_evaluation_modes_agree_with_training_and_do_not_spoil_it(case, mode):
     assert_close(gradients(case, layer, inputs), gradients(case, case.ready(inputs), inputs), 1e-12)
 
 
+@cases(lambda case: case.fit is not None)
+def test_a_model_can_be_built_and_fitted_in_inference_mode(case):
+    inputs = case.inputs(0)
+    expected = case.outputs(case.ready(inputs), inputs)
+    with torch.inference_mode():
+        assert_close(case.outputs(case.ready(inputs), inputs), expected, 1e-12)
+
+
 @cases()
 def test_every_tensor_is_made_on_the_inputs_device(case):
     inputs, layer = case.inputs(0), case.build()

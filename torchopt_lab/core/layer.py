@@ -19,6 +19,9 @@ class Layer(nn.Module):
             for name, method in list(vars(cls).items()):
                 if isfunction(method) and not name.startswith("_"):
                     setattr(cls, name, _untraced(method))
+                elif name == "__init__":
+                    # State made in inference mode could never be fitted or trained.
+                    setattr(cls, name, torch.inference_mode(False)(method))
 
 
 def _under_vmap(given: Any) -> bool:
