@@ -121,10 +121,11 @@ class _Stage:
             means.append(own.means)
         assert totals is not None
         totals[2].add_(self.squares)
-        rows = torch.cat(means)
-        grams, rhs, squares, moment = together(problem.reduce, *totals[:3], rows.T @ rows)
+        factors = torch.cat(means)
+        grams, rhs, squares, moment = together(problem.reduce, *totals[:3], factors.T @ factors)
         covariance, log_det = together(problem.reduce, *totals[3:])
-        return _RowSums(grams, rhs, squares, self.row_family.project(rows), moment, unpack(covariance, width), log_det)
+        projected = self.row_family.project(factors)
+        return _RowSums(grams, rhs, squares, projected, moment, unpack(covariance, width), log_det)
 
 
 class VariationalBayes:
