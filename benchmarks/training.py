@@ -51,7 +51,7 @@ def workload(name: str, sweeps: int = 12) -> tuple[Any, Any, Any]:
 
 
 def overhead(bench: Bench) -> None:
-    module, data, plain = workload("completion", sweeps=50)
+    module, data, plain = workload("completion", sweeps=120)
     contenders = {"plain loop": plain, "Lightning": partial(fit, module, data)}
     bench.compare(contenders, lambda result: f"objective {result.objective:.7g}, {result.iterations} steps")
 
