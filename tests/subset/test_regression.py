@@ -141,6 +141,25 @@ def test_an_exact_dependence_does_not_hide_a_near_one(angle):
     assert result.bound < 1e-6 and (result.status != Status.OPTIMAL or result.objective < 1e-6)
 
 
+@pytest.mark.parametrize("angle", [1e-6, 1e-7, 1e-8])
+@pytest.mark.parametrize(("repeats", "width"), [(1, 12), (5, 12), (1, 16), (1, 1600)])
+def test_many_exact_dependences_do_not_hide_a_near_one(angle, repeats, width):
+    X, y = enumeration.regression(0, "noise", n_rows=10, width=width)
+    X[:, 2] = X[:, 0] + X[:, 1] + angle * y
+    X, y = np.tile(X, (repeats, 1)), np.tile(y, repeats)
+    result = SparseRegression(3, 0.0, include=[0]).solve(X, y)
+    assert enumeration.fit(X, y, [0, 1, 2], 0.0)[0] < 1e-9
+    assert result.bound < 1e-9 and (result.status != Status.OPTIMAL or result.objective < 1e-9)
+
+
+def test_copies_and_dummies_are_proved_without_a_ridge():
+    X, y = enumeration.regression(0, n_rows=60, width=4)
+    X = np.column_stack([X, X[:, 0], -2 * X[:, 0], *(np.eye(size)[np.arange(60) % size] for size in (3, 4))])
+    result = SparseRegression(3, 0.0).solve(X, y)
+    assert result.status == Status.OPTIMAL
+    assert result.objective.item() == pytest.approx(enumeration.best(X, y, 3, 0.0)[0])
+
+
 def test_a_path_solves_every_size():
     X, y = enumeration.regression(3, "correlated")
     for k, result in enumerate(SparseRegression(5).path(X, y)):

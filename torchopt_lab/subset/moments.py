@@ -8,12 +8,12 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.reduce import one_process
 from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.subset import dependence
 from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, FactoredGram, Problem
 from torchopt_lab.subset.sums import centered_table, summed
 
 _ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_CHECKED = 1500, 8000, 4500
 _EPS = torch.finfo(torch.float64).eps
-_NEARLY_NULL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -50,32 +50,13 @@ class Moments:
         return Problem(lambda _: [self.gram], raised, squares[-1].item(), 1, self.n_rows, doubt, blur=blur)
 
     def _doubt(self, ridge: float) -> float:
-        """1 if y has a share in a direction that rounding all but hides; exact dependence does no harm. Otherwise what
-        the least ridge could add along the weakest direction."""
         squares = self.gram.diagonal()[0]
         if len(squares) > _LARGEST_CHECKED:
             return 1.0
         scale = torch.where(squares > 0, squares, 1.0).rsqrt()
         scaled = self.gram.rows(torch.arange(len(squares), device=squares.device))[0] * scale * scale[:, None]
-        gram, overlap = scaled[:-2, :-2], scaled[:-2, -1]
-        weak = ridge * scale[:-2].square() < _NEARLY_NULL
-        first, second = ((gram.abs() > 1 - _NEARLY_NULL) & weak & weak[:, None]).nonzero().unbind(1)
-        if ((overlap[first] - gram[first, second].sign() * overlap[second]).abs() > 1e3 * _EPS).any():
-            return 1.0
-        if len(gram) > _ALWAYS_DENSE and len(gram) > self.n_rows:
-            return 0.0
-        values, vectors = torch.linalg.eigh(gram)
-        shares = vectors.T @ overlap
-        hidden = values + ridge * (vectors.square().T @ scale[:-2].square()) < _NEARLY_NULL
-        noise = 100 * _EPS * (values[-1] * (shares / values)[values > _NEARLY_NULL].norm() + 1)
-        if (shares[hidden].abs() > noise).any():
-            return 1.0
-        weakest = torch.where(values > _NEARLY_NULL, values, 1.0).min()
-        # Without a column that has only a faint part in an exact dependence, the others are nearly dependent.
-        parts = vectors[:, hidden].norm(dim=1)
-        if ((parts > 100 * _EPS * values[-1] / weakest) & (parts.square() < _NEARLY_NULL)).any():
-            return 1.0
-        return ((LEAST_RIDGE - ridge * scale[:-2].square()).max().clamp(min=0) / weakest).item()
+        affordable = len(squares) - 2 <= max(_ALWAYS_DENSE, self.n_rows)
+        return dependence.doubt(scaled, ridge * scale[:-2].square(), decompose=affordable)
 
 
 def _wide(n_rows: int, width: int) -> bool:
