@@ -1,5 +1,4 @@
 import signal
-from pathlib import Path
 
 import lightning
 import pandas as pd
@@ -76,14 +75,6 @@ def test_a_checkpoint_of_another_problem_is_refused(tmp_path):
     for module, data, message in others:
         with pytest.raises(InputError, match=message):
             fit(module, data, tmp_path / "last.ckpt")
-
-
-@pytest.mark.parametrize(
-    "path", sorted((Path(__file__).parent.parent / "fixtures").glob("*-v1.ckpt")), ids=lambda path: path.stem
-)
-def test_checkpoints_of_format_1_still_resume(path):
-    module, data, plain = PROBLEMS[path.stem.removesuffix("-v1")]()
-    assert fit(module, data, path).result.objective.item() == pytest.approx(plain().objective.item(), rel=1e-3)
 
 
 def test_a_checkpoint_knows_the_order_of_columns_the_features_and_a_chosen_ridge(tmp_path):

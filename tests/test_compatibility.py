@@ -1,0 +1,19 @@
+"""A program written against a release keeps working: names are added, never removed, renamed or reordered."""
+
+import json
+
+import pytest
+
+from tests.public_surface import surface
+from tests.test_packaging import ROOT
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/fixtures/public-surface-*.json")), ids=lambda path: path.stem)
+def test_every_released_name_and_flag_takes_what_it_took(path):
+    today, released = surface(), json.loads(path.read_text())
+    assert not released.keys() - today.keys()
+    for name, before in released.items():
+        positional = [one for one in before if one[1] == "POSITIONAL_OR_KEYWORD"]
+        assert today[name][: len(positional)] == positional, name
+        assert not [one for one in before if one not in today[name]], name
+        assert all(default is not None for *_, default in (one for one in today[name] if one not in before)), name
