@@ -3,7 +3,7 @@
 from setuptools import find_packages, setup
 
 FOLDERS = {"torchopt_lab": "torchopt_lab"} | {
-    f"torchopt_lab.{name}": name for name in ("modules", "trainers", "cli", "configs")
+    f"torchopt_lab.{name}": name for name in ("modules", "estimators", "trainers", "cli", "configs")
 }
 INNER = [f"{package}.{inner}" for package, folder in FOLDERS.items() for inner in find_packages(folder)]
 

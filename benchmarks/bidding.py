@@ -6,9 +6,9 @@ from scipy.optimize import linprog
 
 from benchmarks.harness import Bench
 from torchopt_lab.bidding import hindsight_optimum
-from torchopt_lab.bidding.markets import STANDARD, TINY_BUDGETS, Market, market
 from torchopt_lab.bidding.replay import POLICIES
 from torchopt_lab.cli import plots
+from torchopt_lab.datasets.markets import STANDARD, TINY_BUDGETS, Market, market
 from torchopt_lab.modules import RoSBidder
 
 CAMPAIGNS, ROUNDS = 40, 10_000

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.harness import Bench
-from torchopt_lab.decomposable.planted import chain
+from torchopt_lab.datasets.chains import chain
 from torchopt_lab.modules import DecomposableMinimizer
 
 BOX = (-3.0, 3.0)

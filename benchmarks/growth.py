@@ -12,15 +12,15 @@ import torch
 
 from benchmarks.harness import Bench, in_fresh_process
 from torchopt_lab import modules
-from torchopt_lab.completion.planted import planted as planted_ratings
 from torchopt_lab.cutting import Domain
-from torchopt_lab.decomposable.planted import chain
+from torchopt_lab.datasets.chains import chain
+from torchopt_lab.datasets.features import planted_features
+from torchopt_lab.datasets.knapsacks import published_instance
+from torchopt_lab.datasets.matrices import planted as planted_ratings
+from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.epidemic import Compartments, Parameters
-from torchopt_lab.interpretable.planted import planted_features
-from torchopt_lab.knapsack.planted import published_instance
 from torchopt_lab.maxcut import cut_matrix
 from torchopt_lab.optim import INGD
-from torchopt_lab.subset.planted import planted
 from torchopt_lab.vaccine import Outlook, Places
 
 Solve = Callable[[], Any]

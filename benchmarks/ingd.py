@@ -5,8 +5,8 @@ from statistics import geometric_mean
 import torch
 
 from benchmarks.harness import Bench
+from torchopt_lab.datasets.nonsmooth import Problem, standard_problems
 from torchopt_lab.optim import INGD
-from torchopt_lab.optim.problems import Problem, standard_problems
 
 # Quoted for version 1.2.0, not run: it does not import with NumPy 2.4. Its L1 problem is another draw of the same size.
 PYGRANSO = {"CB2": 52, "Rosenbrock": 573, "MAXQ": 922, "Chained LQ": 672, "L1": 1241}

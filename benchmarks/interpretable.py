@@ -10,14 +10,14 @@ from benchmarks.completion.scoring import mape
 from benchmarks.harness import Bench, data_file, in_fresh_process
 from torchopt_lab import Observed, Status
 from torchopt_lab.completion.observed import pattern_of
-from torchopt_lab.completion.planted import Planted, planted
-from torchopt_lab.core.linalg import solve_positive_
-from torchopt_lab.files.dataset import RatingsDataset, observed_from
-from torchopt_lab.files.encoding import feature_names
-from torchopt_lab.files.reader import read_table
+from torchopt_lab.datasets.features import planted_features
+from torchopt_lab.datasets.matrices import Planted, planted
+from torchopt_lab.files.tables.encoding import feature_names
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tasks.dataset import RatingsDataset, observed_from
 from torchopt_lab.interpretable import FeatureResult
 from torchopt_lab.interpretable.grams import RatedRows
-from torchopt_lab.interpretable.planted import planted_features
+from torchopt_lab.linalg.small_systems import solve_positive_
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 from torchopt_lab.subset.perspective import Relaxation
 

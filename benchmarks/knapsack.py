@@ -11,7 +11,7 @@ from scipy.optimize import milp
 
 from benchmarks.harness import Bench
 from torchopt_lab import Result, Status
-from torchopt_lab.knapsack.planted import published_instance
+from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.modules import StochasticKnapsack
 
 PENALTY = 4.0

@@ -8,9 +8,9 @@ import torch
 
 from benchmarks.completion.planted import ours
 from benchmarks.harness import Bench
-from torchopt_lab.completion.planted import planted as planted_ratings
+from torchopt_lab.datasets.matrices import planted as planted_ratings
+from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SVM, SparseRegression
-from torchopt_lab.subset.planted import planted
 
 
 def fastest(work: Callable[[], Any]) -> float:

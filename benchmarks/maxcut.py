@@ -14,7 +14,7 @@ from torch import Tensor
 from benchmarks.harness import THREADS, Bench, data_file, in_fresh_process
 from benchmarks.sdp import sdpa_python
 from torchopt_lab import Status
-from torchopt_lab.files.graph import read_graph
+from torchopt_lab.files.formats.graph import read_graph
 from torchopt_lab.maxcut import cut_matrix
 from torchopt_lab.maxcut.certificate import Certifier
 from torchopt_lab.maxcut.costs import Costs, read_inputs, row_dot

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from benchmarks.harness import THREADS, Bench, data_file
 from torchopt_lab import Status
-from torchopt_lab.files.sdpa import read_sdpa
+from torchopt_lab.files.formats.sdpa import read_sdpa
 from torchopt_lab.modules import SDP
 
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from benchmarks.harness import THREADS, Bench, data_file
 from torchopt_lab import Status
+from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SparseRegression
-from torchopt_lab.subset.planted import planted
 
 Data = tuple[Tensor, Tensor]
 Answer = tuple[np.ndarray, float | None]

@@ -19,8 +19,8 @@ from lightning.pytorch.loggers import CSVLogger
 
 from benchmarks.harness import Bench, in_fresh_process
 from torchopt_lab import modules, trainers
-from torchopt_lab.completion.planted import planted as planted_ratings
-from torchopt_lab.subset.planted import planted
+from torchopt_lab.datasets.matrices import planted as planted_ratings
+from torchopt_lab.datasets.regressions import planted
 
 
 def fit(module: Any, data: Any, **options: Any) -> Any:
@@ -61,8 +61,8 @@ def _one_run(name: str, devices: int) -> None:
     torch.set_num_threads(1)
     module, data, _ = workload(name, sweeps=20)
     result = fit(module, data, devices=devices)
-    if module.place.leader:
-        print(json.dumps([result.seconds, result.objective.item(), module.place.bytes_reduced / result.iterations]))
+    if module.processes.leader:
+        print(json.dumps([result.seconds, result.objective.item(), module.bytes_reduced / result.iterations]))
 
 
 def processes(bench: Bench, name: str) -> None:

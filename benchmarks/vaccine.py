@@ -5,8 +5,8 @@ from functools import partial
 import torch
 
 from benchmarks.harness import data_file
-from torchopt_lab.files import campaign
-from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tasks import campaign
 from torchopt_lab.modules import VaccineAllocation
 from torchopt_lab.vaccine import Outlook
 

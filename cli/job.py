@@ -19,9 +19,9 @@ from torchopt_lab.core.atomic import check_writable
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import watch
 from torchopt_lab.core.result import Record
-from torchopt_lab.files.reader import read_table
-from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import check_table_path, write_table
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tables.writer import check_table_path, write_table
 
 _PROGRESS_SECONDS = 3.0
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")

@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 
-from torchopt_lab.files.grid import ReadOptions
+from torchopt_lab.files.tables.grid import ReadOptions
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MARKS = {"point": ".", "comma": ","}

@@ -6,11 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torchopt_lab.cli.job import Job
-from torchopt_lab.files.classes import Schema, Source
-from torchopt_lab.files.labels import listing
-from torchopt_lab.files.libsvm import is_libsvm, read_libsvm
-from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import write_beside, write_table
+from torchopt_lab.files.formats.libsvm import is_libsvm, read_libsvm
+from torchopt_lab.files.tables.labels import listing
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tables.writer import write_beside, write_table
+from torchopt_lab.files.tasks.classes import Schema, Source
 from torchopt_lab.svm.multiclass import predicted_classes
 
 

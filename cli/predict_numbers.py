@@ -5,8 +5,8 @@ from typing import Any
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.files.encoding import encode
-from torchopt_lab.files.writer import write_beside
+from torchopt_lab.files.tables.encoding import encode
+from torchopt_lab.files.tables.writer import write_beside
 
 
 def predict(job: Job, model: Any) -> None:

@@ -9,12 +9,12 @@ import torch
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.files.columns import id_labels
-from torchopt_lab.files.dataset import merge_repeats
-from torchopt_lab.files.ratings import Ratings, find_roles, read_ratings
-from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import write_beside
-from torchopt_lab.modules.recommender import Recommender
+from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.files.tables.columns import id_labels
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tables.writer import write_beside
+from torchopt_lab.files.tasks.dataset import merge_repeats
+from torchopt_lab.files.tasks.ratings import Ratings, find_roles, read_ratings
 
 
 def predict(job: Job, model: Any) -> None:

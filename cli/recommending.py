@@ -13,10 +13,10 @@ from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core import randomness
 from torchopt_lab.core.result import Result
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.files.dataset import RatingsDataset, completion_features, observed_from
-from torchopt_lab.files.ratings import Ratings, find_roles, read_ratings
+from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.files.tasks.dataset import RatingsDataset, completion_features, observed_from
+from torchopt_lab.files.tasks.ratings import Ratings, find_roles, read_ratings
 from torchopt_lab.modules import MatrixCompletion
-from torchopt_lab.modules.recommender import Recommender
 
 Fitter = Callable[[Ratings, float | None], tuple[Recommender, Result[Any]]]
 """Fits a model to some of the ratings within a time limit."""

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchopt_lab.completion.fitting import MAX_RANK, CompletionResult, Method
 from torchopt_lab.completion.model import ColumnModel, Factors
 from torchopt_lab.completion.observed import MAX_SIZE, Observed, pattern_of, with_columns
 from torchopt_lab.completion.problem import Fit, Problem
-from torchopt_lab.completion.rows import Rows
+from torchopt_lab.completion.rows import FoldedRows
+from torchopt_lab.completion.solve import MAX_RANK, CompletionResult, Method
 from torchopt_lab.completion.sphere import PUBLISHED_ANGLE, PUBLISHED_RIDGE
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import product
@@ -244,7 +244,7 @@ class MatrixCompletion(StoredModel):
         chosen = self.row_features if given is None else given
         return feature_matrix("row_features", chosen, observed.shape[0], "row", self.row_features.shape[1])
 
-    def _rows(self, observed: Observed, features: Tensor | None, row_features: Tensor | None) -> Rows:
+    def _rows(self, observed: Observed, features: Tensor | None, row_features: Tensor | None) -> FoldedRows:
         """These rows under the model, in their own precision."""
         if self.features is None and features is not None:
             raise InputError("features was given, but the model has none. Pass them to its constructor too.")
@@ -269,7 +269,7 @@ class MatrixCompletion(StoredModel):
             precision = ridge * torch.eye(len(precision), dtype=dtype, device=precision.device)
         constants = map(cast, (self.empty_row, self.covariance, self.noise_variance))
         model = ColumnModel(columns, self._method.biases, cast(self.center), scale, precision, *constants)
-        return Rows(model, observed, cast(self.row_prior), cast(self.count_range), cast(row_features))
+        return FoldedRows(model, observed, cast(self.row_prior), cast(self.count_range), cast(row_features))
 
     def _adopt(self, fit: Fit) -> None:
         model, free = fit.model, fit.model.columns

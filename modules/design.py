@@ -6,13 +6,13 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import flat_batch
+from torchopt_lab.core.finishing import unflatten
+from torchopt_lab.core.inputs import read_matrix, read_start
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
 from torchopt_lab.ellipsoid.design import DesignResult, Runs, design
 from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER, Method
-from torchopt_lab.leverage.inputs import read_matrix, read_start
-from torchopt_lab.leverage.results import unflatten
 
 _SEARCH_SECONDS = 60.0
 

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import unflatten
+from torchopt_lab.core.inputs import read_matrix, read_start
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
@@ -13,8 +15,6 @@ from torchopt_lab.ellipsoid.covering import EllipsoidResult, cover
 from torchopt_lab.ellipsoid.geometry import Ellipsoid
 from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER, Method
 from torchopt_lab.ellipsoid.sampling import Sampling
-from torchopt_lab.leverage.inputs import read_matrix, read_start
-from torchopt_lab.leverage.results import unflatten
 
 
 class CoveringEllipsoid(Layer):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchopt_lab.completion.model import ColumnModel, Factors
 from torchopt_lab.completion.observed import Observed, pattern_of, with_columns
-from torchopt_lab.completion.rows import Rows
+from torchopt_lab.completion.rows import FoldedRows
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
@@ -118,12 +118,12 @@ class InterpretableCompletion(StoredModel):
     def extra_repr(self) -> str:
         return f"features={tuple(self.features.shape)}, k={self.k}, method={self.method!r}"
 
-    def _choice(self, rows: RatedRows, budget: Budget, warm_start: Any = None, *, leader: bool = True) -> FeatureChoice:
+    def _choice(self, rows: RatedRows, budget: Budget, warm_start: Any = None) -> FeatureChoice:
         if warm_start is not None:
             warm_start = checks.index_tensor("warm_start", warm_start, rows.features.shape[1])
             warm_start = warm_start.to(rows.features.device).long().unique()
         ridge = None if self.ridge is None else float(checks.penalty("ridge", self.ridge, allow_zero=False))
-        return FeatureChoice(rows, self.k, ridge, self.method, self._engine, budget, warm_start, leader)
+        return FeatureChoice(rows, self.k, ridge, self.method, self._engine, budget, warm_start)
 
     def _adopt(self, result: FeatureResult, dtype: torch.dtype) -> FeatureResult:
         self.to(result.support.device)
@@ -131,7 +131,7 @@ class InterpretableCompletion(StoredModel):
         self.fitted_ridge.fill_(result.ridge)
         return replace(result, solution=Factors(*(part.to(dtype) for part in result.solution)))
 
-    def _rows(self, observed: Observed | Tensor, features: Tensor | None) -> Rows:
+    def _rows(self, observed: Observed | Tensor, features: Tensor | None) -> FoldedRows:
         if self.fitted_ridge.isnan():
             raise InputError("The model has chosen no features yet. Call fit first.")
         n_cols, width = self.features.shape
@@ -143,4 +143,4 @@ class InterpretableCompletion(StoredModel):
         ridge = self.fitted_ridge if self.ridge is None else checks.penalty("ridge", self.ridge, allow_zero=False)
         precision = ridge * torch.eye(columns.shape[1], dtype=columns.dtype, device=columns.device)
         constants = columns.new_zeros(()), columns.new_ones(()), precision, columns.new_zeros(len(precision))
-        return Rows(ColumnModel(columns, False, *constants), observed)
+        return FoldedRows(ColumnModel(columns, False, *constants), observed)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import unflatten
+from torchopt_lab.core.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
-from torchopt_lab.leverage.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
-from torchopt_lab.leverage.results import unflatten
 from torchopt_lab.lewis.regression import LpResult, Regression
 from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
 from torchopt_lab.lewis.weights import LewisResult, check_method, lewis_weights

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import unflatten
+from torchopt_lab.core.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.sparse import is_sparse
-from torchopt_lab.leverage.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
-from torchopt_lab.leverage.results import unflatten
 from torchopt_lab.modules.base import hold
 from torchopt_lab.nnls.solve import Method, NNLSResult, solve
 

@@ -16,12 +16,12 @@ from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import accept
-from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.modules.base import hold
 from torchopt_lab.subset.moments import check_size
-from torchopt_lab.subset.regression import METHODS, NotFinite, Regression, SubsetResult
 from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.solve import METHODS, NotFinite, Regression, SubsetResult
 
 
 class SparseRegression(Layer):

@@ -10,9 +10,8 @@ from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.modules.base import hold
-from torchopt_lab.svm.fitting import Method
 from torchopt_lab.svm.inputs import ClassWeight, Inputs, class_weights, read_inputs, read_start
-from torchopt_lab.svm.solve import solve
+from torchopt_lab.svm.solve import Method, solve
 
 
 class SVM(Layer):

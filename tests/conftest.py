@@ -22,7 +22,7 @@ torch.set_num_threads(1)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--seeds", type=int, default=12, help="how many problems each hunt in tests/certificates draws")
+    parser.addoption("--seeds", type=int, default=12, help="how many problems each test of certificates draws")
 
 
 @pytest.fixture(scope="session")

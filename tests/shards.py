@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from unittest.mock import patch
 
+from torchopt_lab.core.processes import Processes
+
 
 def _without_lock(self, instance, owner=None):
     """Python 3.11 computes a cached property under one lock for all instances, which would deadlock the shards."""
@@ -12,7 +14,7 @@ def _without_lock(self, instance, owner=None):
 
 
 def run_sharded(work, shards):
-    """`work(shard, reduce)` for each shard, with `reduce` adding up over all of them."""
+    """`work(shard, processes)` for each shard, with `processes.reduce` adding up over all of them."""
     barrier, slots = threading.Barrier(len(shards), timeout=20), [None] * len(shards)
 
     def one(rank):
@@ -25,7 +27,7 @@ def run_sharded(work, shards):
             return summed
 
         try:
-            return work(shards[rank], reduce)
+            return work(shards[rank], Processes(rank, len(shards), reduce))
         except BaseException:
             barrier.abort()
             raise

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.public_surface import surface
-from tests.test_packaging import ROOT
+from tests.test_imports import ROOT
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/fixtures/public-surface-*.json")), ids=lambda path: path.stem)

@@ -12,7 +12,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from tests.epidemic.reference import reports
-from tests.test_packaging import ROOT
+from tests.test_imports import ROOT
 
 
 def commands_in(page):

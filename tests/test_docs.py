@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.test_packaging import ROOT, SOURCES
+from tests.test_imports import ROOT, SOURCES
 from torchopt_lab import modules
 
 PAGES = [

@@ -9,7 +9,7 @@ import zipfile
 
 import numpy as np
 
-from tests.test_packaging import LAYERS, ROOT
+from tests.test_imports import FOLDERS, ROOT
 
 PROGRAM = """
 import sys
@@ -22,7 +22,7 @@ for line in sys.argv[2:]:
 
 
 def build_wheel(folder):
-    for name in (*LAYERS, "configs"):
+    for name in (*FOLDERS, "configs"):
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
     held = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
     for name in ("pyproject.toml", "setup.py", "README.md"):

@@ -10,10 +10,12 @@ The modules' arguments mean what they do in the layers of `torchopt_lab.modules`
 """
 
 from torchopt_lab.trainers.checkpoints import SolverCheckpoint
-from torchopt_lab.trainers.completion import CompletionModule, InterpretableModule
+from torchopt_lab.trainers.completion import CompletionModule
 from torchopt_lab.trainers.cutting import CuttingPlanesModule, KnapsackModule
-from torchopt_lab.trainers.linear import SparseRegressionModule, SVMModule
+from torchopt_lab.trainers.interpretable import InterpretableModule
 from torchopt_lab.trainers.ratings import ObservedData, RatingsData
+from torchopt_lab.trainers.subset import SparseRegressionModule
+from torchopt_lab.trainers.svm import SVMModule
 from torchopt_lab.trainers.tables import ClassificationData, RegressionData, ScenarioData, TensorData
 
 __all__ = [

@@ -1,57 +1,29 @@
-"""A solver's state in a Lightning checkpoint, and a callback that writes one whole or not at all."""
+"""The format of a solver's checkpoint, and a callback that writes one whole or not at all."""
 
-import dataclasses
-import sys
 import time
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
-from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.atomic import drafted
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.storage import read_archive
 
-
-def frozen(value: Any) -> Any:
-    """A state as dicts of tensors and plain values, which load under `weights_only=True`."""
-    if isinstance(value, Tensor):
-        return value.detach().cpu().clone()
-    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
-        return {"kind": type(value).__name__, "fields": {name: frozen(part) for name, part in fields.items()}}
-    return value.item() if hasattr(value, "item") else value
+FORMAT_VERSION = 2
 
 
-def thawed(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(device)
-    if not isinstance(value, dict):
-        return value
-    module = sys.modules.get(f"torchopt_lab.{_STATE_HOMES.get(value['kind'])}")
-    if module is None:
-        raise InputError("The checkpoint holds the state of another kind of solver. Give one from this config.")
-    return getattr(module, value["kind"])(**{name: thawed(part, device) for name, part in value["fields"].items()})
-
-
-# The names are part of the checkpoint format; where each lives is not.
-_STATE_HOMES = {
-    "AlsState": "completion.als",
-    "BayesState": "completion.bayes",
-    "Prior": "completion.prior",
-    "SphereState": "completion.sphere",
-    "State": "cutting.state",
-    "SearchState": "subset.search",
-    "Nodes": "subset.nodes",
-    "NewtonState": "svm.newton",
-    "PlanesState": "svm.planes",
-    "Record": "core.result",
-}
+def upgraded(saved: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """A checkpoint's `solver` entry in today's format. Renamed states and fields are left to `checkpointed`."""
+    if saved is None or saved["version"] > FORMAT_VERSION:
+        raise InputError("The checkpoint was not written by a solver of this version of torchopt-lab. Check its path.")
+    if saved["version"] == 1:
+        return {**saved, "chosen": {**saved["chosen"], "begun_in_format": 1}}
+    return saved
 
 
 def check_checkpoint(path: str) -> None:

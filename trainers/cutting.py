@@ -12,15 +12,16 @@ from torch import Tensor, nn
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits, Run
+from torchopt_lab.core.prepared import Prepared
+from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Record, Result
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.loss import Loss, LossOracle, loss_solver
 from torchopt_lab.cutting.problem import Variables
-from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.cutting.solver import Method, OuterApproximation
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
 from torchopt_lab.modules import CuttingPlanes
 from torchopt_lab.trainers.driver import SolverModule
-from torchopt_lab.trainers.place import Place
 from torchopt_lab.trainers.tables import RowData, TableShard
 
 
@@ -29,7 +30,7 @@ class _EngineModule(SolverModule[TableShard]):
 
     data_kind = RowData
     sign = 1.0
-    _engine: Solver
+    _engine: OuterApproximation
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -41,7 +42,7 @@ class _EngineModule(SolverModule[TableShard]):
             objective=self.sign * record.objective, bound=None if record.bound is None else self.sign * record.bound
         )
 
-    def conclude(self, run: Run[Any], budget: Budget) -> Result[Any]:
+    def _result(self, run: Run[Any], budget: Budget) -> Result[Any]:
         point, objective, bound, gap, status = self._engine.finish(run.state, budget)
         missing = torch.full((self._engine.region.size,), math.nan, dtype=torch.float64, device=self.device)
         return Result(
@@ -85,23 +86,23 @@ class CuttingPlanesModule(_EngineModule):
         CuttingPlanes(objective, domain, regularizer=regularizer)  # For its checks.
         self.domain, self._loss = domain, Loss(objective, regularizer, domain.integer)
 
-    def prepare(self, shard: TableShard, place: Place, budget: Budget) -> Solver:
+    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[Any]:
         for part in self._loss:
             if isinstance(part, nn.Module):
-                part.to(place.device)
+                part.to(processes.device)
         oracle, region = LossOracle(self._loss, shard.rows), Region.of(self.domain)
-        self._engine = loss_solver(oracle, self.domain, self._method, leader=place.leader)
+        self._engine = loss_solver(oracle, self.domain, self._method)
         # A function cannot be compared with a checkpoint's, but its values and the domain can.
-        probes = torch.from_numpy(region.snap(np.outer([0.0, 0.7], np.ones(region.size)))).to(place.device)
+        probes = torch.from_numpy(region.snap(np.outer([0.0, 0.7], np.ones(region.size)))).to(processes.device)
         numbers = (
             *oracle(probes, None),
             *map(torch.from_numpy, (region.lower, region.upper, region.rows, region.limits)),
         )
         shard.fingerprint += [part.nan_to_num(0.0, 1.0, 2.0).abs().sum().item() for part in numbers]
-        return self._engine
+        return Prepared(self._engine, lambda run: self._result(run, budget), budget, processes.device, shown=self.shown)
 
-    def conclude(self, run: Run[Any], budget: Budget) -> Result[Variables]:
-        result = super().conclude(run, budget)
+    def _result(self, run: Run[Any], budget: Budget) -> Result[Variables]:
+        result = super()._result(run, budget)
         return replace(
             result, solution=Variables(*result.solution.split([self.domain.integer, self.domain.continuous]))
         )
@@ -151,14 +152,14 @@ class KnapsackModule(_EngineModule):
             rewards = np.array(rewards, dtype=np.float64)  # type: ignore[assignment]
         self._rewards = None if rewards is None else checks.real_tensor("rewards", rewards, ndim=1).detach()
 
-    def prepare(self, shard: TableShard, place: Place, budget: Budget) -> Solver:
+    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[Any]:
         rewards = shard.about.get("rewards") if self._rewards is None else self._rewards
         if rewards is None or [tensor.shape[1:] for tensor in shard.rows.tensors] != [rewards.shape]:
             raise InputError("KnapsackModule needs one matrix of scenarios, and a reward for each of its columns.")
-        self._terms = rewards.to(place.device), self.settings["capacity"], self.settings["penalty"]
+        self._terms = rewards.to(processes.device), self.settings["capacity"], self.settings["penalty"]
         shard.fingerprint += rewards.tolist()
-        self._engine = knapsack_solver(self._oracle(shard.rows), self._method, leader=place.leader)
-        return self._engine
+        self._engine = knapsack_solver(self._oracle(shard.rows), self._method)
+        return Prepared(self._engine, lambda run: self._result(run, budget), budget, processes.device, shown=self.shown)
 
     def score(self, result: Result[Tensor]) -> dict[str, float]:
         return {"held_out_value": -self._oracle(self.shard.held)(result.solution[None], None)[0].item()}

@@ -9,10 +9,10 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.grid import ReadOptions
-from torchopt_lab.files.reader import read_table
-from torchopt_lab.files.table import Table
-from torchopt_lab.trainers.place import Place
+from torchopt_lab.core.processes import Processes
+from torchopt_lab.files.tables.grid import ReadOptions
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tables.table import Table
 
 
 class AnyShard(Protocol):
@@ -44,7 +44,7 @@ class ShardedData(LightningDataModule, Generic[Shard]):
         self._notes[table.path] = table.notes
         return table
 
-    def shard(self, place: Place) -> Shard:
+    def shard(self, processes: Processes) -> Shard:
         """This process's rows, on its device. All processes call it together."""
         raise NotImplementedError
 

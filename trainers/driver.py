@@ -9,21 +9,25 @@ from typing import Any, ClassVar, Generic
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import nn
+from torch import Tensor, nn
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import Budget, Limits, Run, Solver, advance, deferred_interrupt, watch
+from torchopt_lab.core.loop import Budget, Limits, Run, advance, deferred_interrupt, watch
 from torchopt_lab.core.precision import solving
+from torchopt_lab.core.prepared import Prepared
+from torchopt_lab.core.processes import Processes
+from torchopt_lab.core.reduce import all_processes, one_process
 from torchopt_lab.core.result import Record, Result
+from torchopt_lab.core.state import deserialise, serialise
 from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.trainers.checkpoints import frozen, thawed
+from torchopt_lab.trainers.checkpoints import FORMAT_VERSION, upgraded
 from torchopt_lab.trainers.data import Shard, ShardedData
-from torchopt_lab.trainers.place import Place
 
-FORMAT_VERSION = 1
 _FREE_TO_CHANGE = ("tol", "max_iter", "time_limit", "backend")
 _SCORING_PAUSE = 20
 """The held-out error is found again only after this many times as long as it took."""
+_KEPT_RECORDS = 100
+"""A checkpoint holds only the latest of the history, so that it does not grow with the run."""
 
 
 class SolverModule(LightningModule, Generic[Shard]):
@@ -50,12 +54,13 @@ class SolverModule(LightningModule, Generic[Shard]):
         """What `prepare` chose from the data. A resumed run must keep it."""
         self._resumed: Mapping[str, Any] | None = None
 
-    def prepare(self, shard: Shard, place: Place, budget: Budget) -> Solver[Any]:
+    def prepare(self, shard: Shard, processes: Processes, budget: Budget) -> Prepared[Any]:
+        """Hands this process's rows to the family's own `prepare`."""
         raise NotImplementedError
 
-    def conclude(self, run: Run[Any], budget: Budget) -> Result[Any]:
-        """The result of a state, the same in every process but for what belongs to its own rows."""
-        raise NotImplementedError
+    def conclude(self, result: Result[Any]) -> Result[Any]:
+        """What the module keeps of the family's result."""
+        return result
 
     def score(self, result: Result[Any]) -> dict[str, float]:
         """The errors on the held-out rows of all processes, if there are any."""
@@ -69,9 +74,10 @@ class SolverModule(LightningModule, Generic[Shard]):
         """The answer in the data's own names."""
         return {}
 
-    def shown(self, record: Record) -> Record:
-        """A step's record as the user sees the problem."""
-        return record
+    @property
+    def begun_in_format(self) -> int:
+        """The checkpoint format under which this run began. Its state makes sense only on data prepared as then."""
+        return self.chosen.get("begun_in_format", FORMAT_VERSION)
 
     @property
     def has_own_state(self) -> bool:
@@ -87,34 +93,35 @@ class SolverModule(LightningModule, Generic[Shard]):
             raise InputError(
                 f"{type(self).__name__} cannot use {type(data).__name__}. See its docstring for the data it takes."
             )
-        self.place, self._budget = Place(self.global_rank, self.trainer.world_size, self.device), Budget(self.limits)
-        self.chosen = {} if self._resumed is None else self._resumed["chosen"]
+        size, budget, self.bytes_reduced = self.trainer.world_size, Budget(self.limits), 0
+        self.processes = Processes(self.global_rank, size, one_process if size == 1 else self._counted, self.device)
+        self.chosen = {"begun_in_format": FORMAT_VERSION} if self._resumed is None else dict(self._resumed["chosen"])
         with solving(self.device), watch(None):
-            self.shard: Shard = data.shard(self.place)
-            self._solver = self.prepare(self.shard, self.place, self._budget)
+            self.shard: Shard = data.shard(self.processes)
+            self._prepared = self.prepare(self.shard, self.processes, budget)
             self._history: list[Record] = []
-            self._state, self._over = self._solver.start() if self._resumed is None else None, False
+            self._state, self._over = self._prepared.solver.start() if self._resumed is None else None, False
             if self._resumed is not None:
                 self._resume(self._resumed)
         self._resumed, self._next_scoring = None, 0.0
         self._exits = ExitStack()
-        self._exits.enter_context(deferred_interrupt(self._budget))
+        self._exits.enter_context(deferred_interrupt(budget))
 
     def training_step(self, *_: Any) -> None:
-        place, before = self.place, self.place.bytes_reduced
+        prepared, before = self._prepared, self.bytes_reduced
         if not self._over:
             with solving(self.device):
                 self._state, self._over = advance(
-                    self._solver, self._state, self._budget, self._history, place.reduce, self.shown
+                    prepared.solver, self._state, prepared.budget, self._history, self.processes.reduce, prepared.shown
                 )
         self.optimizers().step()  # type: ignore[union-attr]
         record = self._history[-1]
-        metrics = {"objective": record.objective.sum().item(), "bytes_reduced": float(place.bytes_reduced - before)}
+        metrics = {"objective": record.objective.sum().item(), "bytes_reduced": float(self.bytes_reduced - before)}
         if record.bound is not None:
             metrics |= {"bound": record.bound.sum().item(), "gap": record.error.max().item()}
         if self._over:
             self.trainer.should_stop = True
-        elif self.shard.has_held_out and not place.any(time.perf_counter() < self._next_scoring):
+        elif self.shard.has_held_out and not self.processes.any(time.perf_counter() < self._next_scoring):
             started = time.perf_counter()
             self._finish()
             metrics |= self.held_out
@@ -135,21 +142,21 @@ class SolverModule(LightningModule, Generic[Shard]):
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = frozen(self._state)
+        state = serialise(self._state)
         checkpoint["solver"] = {
             "version": FORMAT_VERSION,
             **self._identity(),
             "chosen": self.chosen,
-            "states": self.place.gather(state) if self.has_own_state else [state],
-            "history": [frozen(record) for record in self._history[-100:]],
+            "states": self.processes.gather(state) if self.has_own_state else [state],
+            "history": [serialise(record) for record in self._history[-_KEPT_RECORDS:]],
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._resumed = checkpoint.get("solver")
-        if self._resumed is None or self._resumed["version"] > FORMAT_VERSION:
-            raise InputError(
-                "The checkpoint was not written by a solver of this version of torchopt-lab. Check its path."
-            )
+        self._resumed = upgraded(checkpoint.get("solver"))
+
+    def _counted(self, total: Tensor) -> Tensor:
+        self.bytes_reduced += total.nbytes
+        return all_processes(total)
 
     def _identity(self) -> dict[str, Any]:
         """What a checkpoint's bounds rest on."""
@@ -169,21 +176,21 @@ class SolverModule(LightningModule, Generic[Shard]):
         same = (math.isclose(*pair, rel_tol=1e-9) for pair in zip(saved["data"], own["data"], strict=False))
         if len(saved["data"]) != len(own["data"]) or not all(same):
             raise InputError("The checkpoint was made from other data. Give the same files and split, or start anew.")
-        if self.has_own_state and len(saved["states"]) != self.place.size:
+        if self.has_own_state and len(saved["states"]) != self.processes.size:
             raise InputError(
                 f"The checkpoint holds the rows of {len(saved['states'])} process(es). Resume with as many."
             )
-        self._state = thawed(saved["states"][self.place.rank if self.has_own_state else 0], self.device)
-        self._history = [thawed(record, self.device) for record in saved["history"]]
-        last = self._history[-1]
-        self._over = last.iteration >= (self.limits.max_iter or math.inf) or not (last.error > self.limits.tol).any()
+        self._state = deserialise(saved["states"][self.processes.rank if self.has_own_state else 0], self.device)
+        self._history = [deserialise(record, self.device) for record in saved["history"]]
+        last, tol = self._history[-1], self._prepared.budget.tol
+        self._over = last.iteration >= (self.limits.max_iter or math.inf) or not (last.error > tol).any()
 
     def _finish(self) -> None:
         if not self._history:
             raise InputError("The trainer allowed no step. Raise its max_epochs or max_steps.")
         with solving(self.device), watch(None):
-            run = Run(self._state, self._history[-1].error <= self.limits.tol, tuple(self._history))
-            self.result = replace(self.conclude(run, self._budget), iterations=self._history[-1].iteration)
+            run = Run(self._state, self._history[-1].error <= self._prepared.budget.tol, tuple(self._history))
+            self.result = replace(self.conclude(self._prepared.finish(run)), iterations=self._history[-1].iteration)
             self.held_out = self.score(self.result) if self.shard.has_held_out else {}
 
     def _write(self, metrics: Mapping[str, float]) -> None:

@@ -12,13 +12,13 @@ from torchopt_lab.completion.observed import Observed, as_observed, pattern_of
 from torchopt_lab.completion.pattern import BLOCK_ROWS, Pattern
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.dataset import RatingsDataset
-from torchopt_lab.files.encoding import ColumnCode
-from torchopt_lab.files.ratings import Described, Ids, Ratings, find_roles, read_features
-from torchopt_lab.files.streams import Stream, open_stream
-from torchopt_lab.interpretable.planted import planted_features
+from torchopt_lab.core.processes import Processes
+from torchopt_lab.datasets.features import planted_features
+from torchopt_lab.files.tables.encoding import ColumnCode
+from torchopt_lab.files.tables.streams import Stream, open_stream
+from torchopt_lab.files.tasks.dataset import RatingsDataset
+from torchopt_lab.files.tasks.ratings import Described, Ids, Ratings, find_roles, read_features
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
-from torchopt_lab.trainers.place import Place
 from torchopt_lab.trainers.streaming import StreamedPattern, StreamedVector
 
 _CHUNK_ENTRIES = 2**18
@@ -60,21 +60,25 @@ class EntryData(ShardedData[RatingsShard]):
         """What a saved model keeps, for `torchopt-lab predict`."""
         return _NO_RATINGS
 
-    def _split(self, rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], place: Place) -> RatingsShard:
+    def _split(
+        self, rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], processes: Processes
+    ) -> RatingsShard:
         """From all the entries, sorted by row."""
         held = torch.from_numpy(randomness.held_out(len(values), self.holdout, self.seed)).to(values.device)
-        span = place.span(0, len(values))
+        span = processes.span(0, len(values))
         top, bottom = (
             0 if edge == 0 else shape[0] if edge == len(values) else int(rows[edge]) for edge in (span.start, span.stop)
         )
         own = slice(*torch.searchsorted(rows, rows.new_tensor([top, bottom])).tolist())
-        training = testing = [part.to(place.device, copy=True) for part in (rows[own] - top, cols[own], values[own])]
+        training = testing = [
+            part.to(processes.device, copy=True) for part in (rows[own] - top, cols[own], values[own])
+        ]
         if held.any():
-            mask = held[own].to(place.device)
+            mask = held[own].to(processes.device)
             training, testing = [part[~mask] for part in training], [part[mask] for part in testing]
         observed = Observed.from_coo(training[0], training[1], training[2], (bottom - top, shape[1]))
         pattern = pattern_of(observed)
-        fingerprint = _fingerprint(pattern, observed.values, top, place)
+        fingerprint = _fingerprint(pattern, observed.values, top, processes)
         return RatingsShard(
             pattern, observed.values, top, shape[0], HeldOut(*testing) if held.any() else None, fingerprint
         )
@@ -97,10 +101,10 @@ class ObservedData(EntryData):
         if not len(self.observed.values):
             raise InputError("observed has no entries, so there is nothing to fit.")
 
-    def shard(self, place: Place) -> RatingsShard:
+    def shard(self, processes: Processes) -> RatingsShard:
         observed, pattern = self.observed, pattern_of(self.observed)
         values = observed.values.detach().to(torch.promote_types(observed.values.dtype, torch.float32))
-        shard = self._split(pattern.entry_rows(), pattern.cols, values, observed.shape, place)
+        shard = self._split(pattern.entry_rows(), pattern.cols, values, observed.shape, processes)
         shard.features, shard.row_features = self.features, self.row_features
         return shard
 
@@ -140,14 +144,14 @@ class RatingsData(EntryData):
         self.path, self.features, self.row_features, self.roles = path, features, row_features, (row, column, value)
         self.stream = stream and path is not None
 
-    def shard(self, place: Place) -> RatingsShard:
+    def shard(self, processes: Processes) -> RatingsShard:
         if self.stream:
-            return self._streamed(place)
-        data = place.together(self._dataset)
+            return self._streamed(processes)
+        data = processes.all_or_none(self._dataset)
         rows, cols, values = (
             torch.tensor(part) for part in (data.ratings.rows, data.ratings.cols, data.ratings.values)
         )
-        shard = self._split(rows, cols, values.to(data.dtype), (len(data.row_ids), len(data.col_ids) + 1), place)
+        shard = self._split(rows, cols, values.to(data.dtype), (len(data.row_ids), len(data.col_ids) + 1), processes)
         shard.dataset = RatingsDataset(
             data.names, data.row_ids, data.col_ids, _NO_RATINGS, data.row_features, data.features
         )
@@ -172,10 +176,10 @@ class RatingsData(EntryData):
         stream.choose(find_roles(stream.heading(), self.roles))
         return stream
 
-    def _streamed(self, place: Place) -> RatingsShard:
-        stream = place.together(self._open)
-        span = place.span(0, stream.count)
-        surveys = place.gather(place.together(lambda: _survey(stream, span)))
+    def _streamed(self, processes: Processes) -> RatingsShard:
+        stream = processes.all_or_none(self._open)
+        span = processes.span(0, stream.count)
+        surveys = processes.gather(processes.all_or_none(lambda: _survey(stream, span)))
         counts = np.zeros(max(top + len(own) for top, own, _, _ in surveys), dtype=np.int64)
         for top, own, _, _ in surveys:
             counts[top : top + len(own)] += own
@@ -189,7 +193,7 @@ class RatingsData(EntryData):
             [stream.names[column] for column in stream.chosen],
             Ids(list(map(str, range(max(survey[2] for survey in surveys))))),
         )
-        features = place.together(
+        features = processes.all_or_none(
             lambda: None if self.features is None else read_features(self._table(self.features), col_ids, names[1])
         )
         first, size, dtype = int(offsets[top]), int(offsets[bottom] - offsets[top]), RatingsDataset.dtype_for(low, high)
@@ -198,20 +202,20 @@ class RatingsData(EntryData):
 
         def vector(column: int, dtype: torch.dtype) -> Any:
             return StreamedVector(
-                lambda start, stop: read(start, stop)[:, column].to(place.device, dtype, copy=True),
+                lambda start, stop: read(start, stop)[:, column].to(processes.device, dtype, copy=True),
                 size,
                 _CHUNK_ENTRIES,
             )
 
         pattern = StreamedPattern(
-            torch.from_numpy(offsets[top : bottom + 1] - first).to(place.device),
+            torch.from_numpy(offsets[top : bottom + 1] - first).to(processes.device),
             vector(1, torch.int32),
             len(col_ids) + 1,
         )
         values = vector(2, dtype)
-        shard = RatingsShard(pattern, values, top, len(counts), None, _fingerprint(pattern, values, top, place))
+        shard = RatingsShard(pattern, values, top, len(counts), None, _fingerprint(pattern, values, top, processes))
         shard.dataset = RatingsDataset(names, Ids(), col_ids, _NO_RATINGS, None, features)
-        shard.col_counts, shard.value_range = place.reduce(pattern.col_counts).cpu().numpy(), (low, high)
+        shard.col_counts, shard.value_range = processes.reduce(pattern.col_counts).cpu().numpy(), (low, high)
         return shard
 
 
@@ -248,13 +252,13 @@ def _survey(stream: Stream, span: range) -> tuple[int, np.ndarray, int, tuple[fl
     return top, counts, n_cols, (float(low), float(high))
 
 
-def _fingerprint(pattern: Pattern, values: Tensor, first_row: int, place: Place) -> list[float]:
-    total = torch.zeros(3, dtype=torch.float64, device=place.device)
+def _fingerprint(pattern: Pattern, values: Tensor, first_row: int, processes: Processes) -> list[float]:
+    total = torch.zeros(3, dtype=torch.float64, device=processes.device)
     by_column = torch.arange(pattern.n_cols, dtype=total.dtype, device=total.device).cos_().add_(2)[:, None]
     for rows, entries, block in pattern.blocks(BLOCK_ROWS):
         sums = torch.cat([block.row_sums(by_column), block.row_sums(by_column, values[entries].double())], 1)
         total += fingerprint_of(sums, first_row + rows.start)
-    return place.reduce(total).tolist()
+    return processes.reduce(total).tolist()
 
 
 def _made_up() -> RatingsDataset:
@@ -262,7 +266,7 @@ def _made_up() -> RatingsDataset:
     data, _ = planted_features(2000, 200, 12, 3, 0.8, noise=0.1)
     assert data.features is not None
     codes = [
-        ColumnCode(column=f"f{place + 1}", kind="number", fill=0.5, levels=[], separator="") for place in range(12)
+        ColumnCode(column=f"f{index + 1}", kind="number", fill=0.5, levels=[], separator="") for index in range(12)
     ]
     features = Described(np.arange(200), data.features.double().numpy(), codes, {})
     ids = (Ids(list(map(str, range(size)))) for size in data.shape)

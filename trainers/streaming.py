@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.pattern import BLOCK_ROWS, Block, Pattern
-from torchopt_lab.core.reduce import Reduce
-from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.core.processes import Processes
+from torchopt_lab.core.rows import Rows, Sample
 
 Reader = Callable[[int, int], list[Tensor]]
 """The rows from a start to a stop, of one or more tensors."""
@@ -25,10 +25,10 @@ def _picked(read: Reader, index: Tensor, chunk_rows: int) -> list[Tensor]:
 
 
 class StreamedRows(Rows):
-    def __init__(self, read: Reader, count: int, chunk_rows: int, reduce: Reduce, first: int) -> None:
-        super().__init__(read(0, 0), reduce, first)
+    def __init__(self, read: Reader, count: int, chunk_rows: int, processes: Processes, first: int) -> None:
+        super().__init__(read(0, 0), processes, first)
         self._read, self.own, self.chunk_rows = read, count, chunk_rows
-        self.total = int(reduce(torch.full((), count, device=self.device)))
+        self.total = int(self.reduce(torch.full((), count, device=self.device)))
 
     def read(self, index: slice | Tensor) -> list[Tensor]:
         if isinstance(index, Tensor):

@@ -10,18 +10,18 @@ from torch import Tensor
 
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.processes import Processes
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.core.scaling import Scaling
-from torchopt_lab.cutting.oracle import Rows
-from torchopt_lab.files import classes
-from torchopt_lab.files.encoding import ColumnCode, feature_names
-from torchopt_lab.files.items import Items, read_items
-from torchopt_lab.files.regression import RegressionDataset
-from torchopt_lab.files.streams import Stream, open_stream
-from torchopt_lab.files.table import Table
-from torchopt_lab.knapsack.planted import published_instance
-from torchopt_lab.subset.planted import planted
+from torchopt_lab.datasets.knapsacks import published_instance
+from torchopt_lab.datasets.regressions import planted
+from torchopt_lab.files.tables.encoding import ColumnCode, feature_names
+from torchopt_lab.files.tables.streams import Stream, open_stream
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tasks import classes
+from torchopt_lab.files.tasks.items import Items, read_items
+from torchopt_lab.files.tasks.regression import RegressionDataset
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
-from torchopt_lab.trainers.place import Place
 from torchopt_lab.trainers.streaming import StreamedRows
 
 CHUNK_ROWS = 32_768
@@ -52,16 +52,18 @@ class RowData(ShardedData[TableShard]):
         self.holdout, self.seed = checked_share(holdout), checks.whole_number("seed", seed, 0)
 
     def _split(
-        self, tensors: Sequence[Tensor], place: Place, scaling: Scaling | None = None, **about: Any
+        self, tensors: Sequence[Tensor], processes: Processes, scaling: Scaling | None = None, **about: Any
     ) -> TableShard:
         """Copies this process's part of the training and the held-out rows."""
         held = randomness.held_out(len(tensors[0]), self.holdout, self.seed)
 
         def part(mask: np.ndarray) -> Rows:
-            span = place.span(0, int(mask.sum()))
+            span = processes.span(0, int(mask.sum()))
             index = slice(span.start, span.stop) if mask.all() else np.flatnonzero(mask)[span.start : span.stop]
-            own = [tensor[index].to(place.device, copy=mask.all().item() and place.size > 1) for tensor in tensors]
-            return Rows(own if scaling is None else [scaling.apply(own[0]), *own[1:]], place.reduce, span.start)
+            own = [
+                tensor[index].to(processes.device, copy=mask.all().item() and processes.size > 1) for tensor in tensors
+            ]
+            return Rows(own if scaling is None else [scaling.apply(own[0]), *own[1:]], processes, span.start)
 
         rows = part(~held)
         return TableShard(rows, part(held) if held.any() else None, _fingerprint(rows), scaling, about)
@@ -80,8 +82,8 @@ class TensorData(RowData):
             if tensor.is_floating_point():
                 checks.check_finite(f"tensors[{index}]", tensor)
 
-    def shard(self, place: Place) -> TableShard:
-        return self._split(self.tensors, place)
+    def shard(self, processes: Processes) -> TableShard:
+        return self._split(self.tensors, processes)
 
 
 class _LabelledData(RowData):
@@ -113,11 +115,11 @@ class _LabelledData(RowData):
         self.path, self.target, self.ignore, self.stream = path, target or "y", list(ignore), stream
         self.chunk_rows = checks.whole_number("chunk_rows", chunk_rows, 1)
 
-    def shard(self, place: Place) -> TableShard:
+    def shard(self, processes: Processes) -> TableShard:
         if self.stream and self.path is not None:
-            return self._streamed(place.together(self._open), place)
-        X, y, about = place.together(self._made_up if self.path is None else self._read)
-        return self._split([X, y], place, Scaling(*(part.to(place.device) for part in Scaling.of(X))), **about)
+            return self._streamed(processes.all_or_none(self._open), processes)
+        X, y, about = processes.all_or_none(self._made_up if self.path is None else self._read)
+        return self._split([X, y], processes, Scaling(*(part.to(processes.device) for part in Scaling.of(X))), **about)
 
     def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
         raise NotImplementedError
@@ -139,15 +141,16 @@ class _LabelledData(RowData):
         stream.choose([*(column for column in range(len(stream.names)) if column not in left_out), target])
         return stream
 
-    def _streamed(self, stream: Stream, place: Place) -> TableShard:
+    def _streamed(self, stream: Stream, processes: Processes) -> TableShard:
         edge = max(stream.count - round(self.holdout * stream.count), 1)
-        spans = place.span(0, edge), place.span(edge, stream.count)
-        surveys = place.gather(place.together(lambda: self._survey(stream, *spans)))
+        spans = processes.span(0, edge), processes.span(edge, stream.count)
+        surveys = processes.gather(processes.all_or_none(lambda: self._survey(stream, *spans)))
         origins, all_sums, all_squares, all_labels = zip(*surveys, strict=True)
         origin, sums, squares = origins[0], np.sum(all_sums, 0) / edge, np.sum(all_squares, 0) / edge
         spread = np.sqrt(np.maximum(squares - sums**2, 0))
         mean, spread = (
-            torch.from_numpy(part[:-1]).to(place.device) for part in (origin + sums, np.where(spread > 0, spread, 1))
+            torch.from_numpy(part[:-1]).to(processes.device)
+            for part in (origin + sums, np.where(spread > 0, spread, 1))
         )
         *names, target = (stream.names[column] for column in stream.chosen)
         about: dict[str, Any] = {"target": target, "codes": _number_codes(names, mean.tolist())}
@@ -159,7 +162,7 @@ class _LabelledData(RowData):
             y = table[:, -1].contiguous()
             return [(table[:, :-1] - mean).div_(spread), torch.searchsorted(labels, y) if self.categorical else y]
 
-        training, held = _streamed_rows(stream, edge, self.chunk_rows, place, convert)
+        training, held = _streamed_rows(stream, edge, self.chunk_rows, processes, convert)
         return TableShard(training, held, _fingerprint(training), Scaling(mean, spread), about)
 
     def _survey(
@@ -233,20 +236,20 @@ class ScenarioData(RowData):
         self.path, self.rewards, self.stream = path, rewards, stream
         self.chunk_rows = checks.whole_number("chunk_rows", chunk_rows, 1)
 
-    def shard(self, place: Place) -> TableShard:
+    def shard(self, processes: Processes) -> TableShard:
         if self.path is None:
             rewards, scenarios = published_instance(50_000, 20)
-            return self._split([scenarios], place, names=[f"item{item + 1}" for item in range(20)], rewards=rewards)
+            return self._split([scenarios], processes, names=[f"item{item + 1}" for item in range(20)], rewards=rewards)
         if not self.stream:
-            names, rewards, scenarios = place.together(lambda: self._items(self._table(self.path)))
-            return self._split([scenarios], place, names=names, rewards=rewards)
-        stream = place.together(lambda: open_stream(str(self.path), self.chunk_rows))
-        names, rewards, _ = place.together(lambda: self._items(stream.heading()))
+            names, rewards, scenarios = processes.all_or_none(lambda: self._items(self._table(self.path)))
+            return self._split([scenarios], processes, names=names, rewards=rewards)
+        stream = processes.all_or_none(lambda: open_stream(str(self.path), self.chunk_rows))
+        names, rewards, _ = processes.all_or_none(lambda: self._items(stream.heading()))
         stream.choose([stream.names.index(name) if name in stream.names else item for item, name in enumerate(names)])
         edge = max(stream.count - round(self.holdout * stream.count), 1)
-        own = place.span(0, stream.count)
-        place.together(lambda: sum(map(len, stream.chunks(own, self.chunk_rows))))  # Checks every cell.
-        training, held = _streamed_rows(stream, edge, self.chunk_rows, place, lambda table: [table])
+        own = processes.span(0, stream.count)
+        processes.all_or_none(lambda: sum(map(len, stream.chunks(own, self.chunk_rows))))  # Checks every cell.
+        training, held = _streamed_rows(stream, edge, self.chunk_rows, processes, lambda table: [table])
         return TableShard(training, held, _fingerprint(training), None, {"names": names, "rewards": rewards})
 
     def _items(self, scenarios: Table) -> Items:
@@ -254,17 +257,17 @@ class ScenarioData(RowData):
 
 
 def _streamed_rows(
-    stream: Stream, edge: int, chunk_rows: int, place: Place, convert: Callable[[Tensor], list[Tensor]]
+    stream: Stream, edge: int, chunk_rows: int, processes: Processes, convert: Callable[[Tensor], list[Tensor]]
 ) -> tuple[Rows, Rows | None]:
     """This process's part of the rows before `edge`, and of the held-out ones from there on."""
 
     def rows(first: int, last: int) -> Rows:
-        span = place.span(first, last)
+        span = processes.span(first, last)
 
         def read(start: int, stop: int) -> list[Tensor]:
-            return convert(torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(place.device))
+            return convert(torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(processes.device))
 
-        return StreamedRows(read, len(span), chunk_rows, place.reduce, span.start - first)
+        return StreamedRows(read, len(span), chunk_rows, processes, span.start - first)
 
     return rows(0, edge), rows(edge, stream.count) if edge < stream.count else None
 

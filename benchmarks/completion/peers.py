@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import THREADS
 from torchopt_lab.completion import Factors
-from torchopt_lab.completion.planted import Planted
+from torchopt_lab.datasets.matrices import Planted
 
 
 def cmfrec_als(data: Planted, sweeps: int, ridge: float, *, use_cg: bool, biases: bool) -> Factors:

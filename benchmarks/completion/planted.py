@@ -6,7 +6,7 @@ from benchmarks.completion.peers import cmfrec_als, libmf_sgd
 from benchmarks.completion.scoring import mape
 from benchmarks.harness import Bench, in_fresh_process
 from torchopt_lab.completion import Factors
-from torchopt_lab.completion.planted import Planted, planted
+from torchopt_lab.datasets.matrices import Planted, planted
 from torchopt_lab.modules import MatrixCompletion
 
 _TOL = 3e-3  # A residual of this share of the spread is a MAPE just under 1e-3.

@@ -16,11 +16,11 @@ from sklearn.impute import IterativeImputer
 
 from benchmarks.harness import Bench, data_file
 from torchopt_lab import Observed
-from torchopt_lab.files.dataset import RatingsDataset
-from torchopt_lab.files.ratings import Ratings
-from torchopt_lab.files.reader import read_table
+from torchopt_lab.estimators.imputation import impute
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tasks.dataset import RatingsDataset
+from torchopt_lab.files.tasks.ratings import Ratings
 from torchopt_lab.modules import MatrixCompletion
-from torchopt_lab.modules.imputation import impute
 
 
 def movielens(bench: Bench, *, described: bool) -> None:

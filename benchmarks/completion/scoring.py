@@ -1,7 +1,7 @@
 import torch
 
 from torchopt_lab.completion import Factors
-from torchopt_lab.completion.planted import Planted
+from torchopt_lab.datasets.matrices import Planted
 
 _CELLS = 10**6
 

@@ -5,7 +5,7 @@ from functools import partial
 from benchmarks.completion.scoring import mape
 from benchmarks.harness import Bench
 from torchopt_lab.completion import Factors
-from torchopt_lab.completion.planted import Planted, planted
+from torchopt_lab.datasets.matrices import Planted, planted
 from torchopt_lab.modules import MatrixCompletion
 
 # Rows, columns, features, rank, share missing, and the published MAPE in percent.

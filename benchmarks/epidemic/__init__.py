@@ -10,8 +10,8 @@ from benchmarks.harness import data_file
 from torchopt_lab.epidemic import intervals
 from torchopt_lab.epidemic.model import DETECTION
 from torchopt_lab.epidemic.reports import last_window
-from torchopt_lab.files.reader import read_table
-from torchopt_lab.files.series import read_populations, read_series
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tasks.series import read_populations, read_series
 from torchopt_lab.modules import DELPHI
 
 FILES = {"states": "us_states_daily.csv", "countries": "countries_daily.csv"}

@@ -18,10 +18,10 @@ from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cli.shipped import config_file
 from torchopt_lab.core.atomic import check_writable
 from torchopt_lab.epidemic import Compartments, Parameters
-from torchopt_lab.files import campaign
-from torchopt_lab.files.campaign import Config, Epidemic, NamedPlaces
-from torchopt_lab.files.labels import listing
-from torchopt_lab.files.writer import write_table
+from torchopt_lab.files.tables.labels import listing
+from torchopt_lab.files.tables.writer import write_table
+from torchopt_lab.files.tasks import campaign
+from torchopt_lab.files.tasks.campaign import Config, Epidemic, NamedPlaces
 from torchopt_lab.modules import DELPHI, VaccineAllocation
 from torchopt_lab.vaccine import Outlook
 from torchopt_lab.vaccine.places import kilometres

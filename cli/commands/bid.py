@@ -9,8 +9,8 @@ from torchopt_lab.bidding.replay import POLICIES, Replay
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure
-from torchopt_lab.files.auctions import AuctionLog, read_auctions
-from torchopt_lab.files.writer import write_beside
+from torchopt_lab.files.tables.writer import write_beside
+from torchopt_lab.files.tasks.auctions import AuctionLog, read_auctions
 from torchopt_lab.modules import RoSBidder
 
 

@@ -9,11 +9,12 @@ from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.predict_classes import read_source, write_predictions
 from torchopt_lab.cli.report import by_names, require_answer
-from torchopt_lab.files import classes
-from torchopt_lab.files.classes import Examples, Schema
+from torchopt_lab.core.scaling import Scaling
+from torchopt_lab.files.tasks import classes
+from torchopt_lab.files.tasks.classes import Examples, Schema
 from torchopt_lab.modules import SVM, LinearPredictor
 from torchopt_lab.svm import multiclass
-from torchopt_lab.svm.fitting import METHODS
+from torchopt_lab.svm.solve import METHODS
 
 _CLASSES_SHOWN, _FEATURES_SHOWN = 25, 10
 
@@ -69,7 +70,9 @@ def run(job: Job) -> None:
 def _fit(job: Job, train: Examples, schema: Schema) -> tuple[LinearModel, Tensor, Status]:
     """The model in the user's units, its weights on the standardised columns, and its status."""
     args, report, count = job.args, job.report, len(schema.classes)
-    X, scaling = multiclass.standardised(train.X.to(job.device))
+    X = train.X.to(job.device)
+    scaling = Scaling.of(X)
+    X = scaling.apply(X)
     layer = SVM(args.C, method=args.method, time_limit=job.time_limit(), seed=args.seed)
     result = multiclass.summed(layer.solve(X, multiclass.one_against_rest(train.targets.to(job.device), count)))
     require_answer(result, "Try a smaller --C.")
@@ -77,7 +80,7 @@ def _fit(job: Job, train: Examples, schema: Schema) -> tuple[LinearModel, Tensor
     report.say(f"Trained on {len(X):,} rows x {X.shape[1]:,} features; {schema.target} has {count} classes{each}")
     report.say(f"The fit, on standardised columns with C = {args.C:g}: {report.outcome(result)}")
     report.record(classes=schema.classes, rows=len(X), C=args.C, method=args.method)
-    return multiclass.in_original_units(result.solution, scaling), result.solution.weight, Status(int(result.status))
+    return scaling.in_original_units(result.solution), result.solution.weight, Status(int(result.status))
 
 
 def _predict(model: LinearModel, X: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 from torchopt_lab import InputError, Status
 from torchopt_lab.cli import options, plots, recommending
 from torchopt_lab.cli.job import Job
-from torchopt_lab.completion.fitting import METHODS
-from torchopt_lab.files.dataset import RatingsDataset
-from torchopt_lab.modules.recommender import Recommender
+from torchopt_lab.completion.solve import METHODS
+from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.files.tasks.dataset import RatingsDataset
 
 _DEFAULT_TOP = 10
 _ROWS_SHOWN = 3

@@ -5,8 +5,8 @@ import argparse
 from torchopt_lab import SolveError
 from torchopt_lab.cli import recommending
 from torchopt_lab.cli.job import Job
-from torchopt_lab.files.dataset import RatingsDataset
-from torchopt_lab.files.reader import table_from_frame
+from torchopt_lab.files.tables.reader import table_from_frame
+from torchopt_lab.files.tasks.dataset import RatingsDataset
 
 _HOLDOUT = 0.2
 _RECOMMENDATIONS = 10

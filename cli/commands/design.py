@@ -10,12 +10,12 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import require_answer
 from torchopt_lab.core import randomness
 from torchopt_lab.ellipsoid import DesignResult
-from torchopt_lab.files.columns import column_name
-from torchopt_lab.files.factors import MODELS, Terms, model_terms
-from torchopt_lab.files.labels import clean_label, listing
-from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import write_beside, write_table
-from torchopt_lab.leverage.rows import DependentColumns
+from torchopt_lab.files.tables.columns import column_name
+from torchopt_lab.files.tables.labels import clean_label, listing
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tables.writer import write_beside, write_table
+from torchopt_lab.files.tasks.factors import MODELS, Terms, model_terms
+from torchopt_lab.linalg.whitening import DependentColumns
 from torchopt_lab.modules.design import DOptimalDesign
 
 _SHOWN = 60

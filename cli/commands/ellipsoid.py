@@ -13,10 +13,10 @@ from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.ellipsoid import Ellipsoid, EllipsoidResult
 from torchopt_lab.ellipsoid.geometry import outline
 from torchopt_lab.ellipsoid.methods import DEFAULT_MAX_ITER
-from torchopt_lab.files.points import Points, read_like, read_points, row_names
-from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import write_beside
-from torchopt_lab.leverage.rows import DependentColumns
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tables.writer import write_beside
+from torchopt_lab.files.tasks.points import Points, read_like, read_points, row_names
+from torchopt_lab.linalg.whitening import DependentColumns
 from torchopt_lab.modules.ellipsoid import CoveringEllipsoid
 
 _SHOWN = 15

@@ -11,12 +11,12 @@ from torchopt_lab.cli import options, plots, recommending
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.files.dataset import RatingsDataset, explaining_features, observed_from
-from torchopt_lab.files.ratings import Ratings
+from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.files.tasks.dataset import RatingsDataset, explaining_features, observed_from
+from torchopt_lab.files.tasks.ratings import Ratings
 from torchopt_lab.interpretable import FeatureResult
 from torchopt_lab.interpretable.one_sided import METHODS
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
-from torchopt_lab.modules.recommender import Recommender
 
 _DEFAULT_SECONDS = 30.0
 

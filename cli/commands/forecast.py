@@ -17,10 +17,10 @@ from torchopt_lab.epidemic.loss import LOSSES
 from torchopt_lab.epidemic.model import DETECTION
 from torchopt_lab.epidemic.reports import LEAST_DAYS
 from torchopt_lab.epidemic.simulate import MAX_DAYS
-from torchopt_lab.files.dates import ORDERS, parse_dates
-from torchopt_lab.files.labels import listing
-from torchopt_lab.files.series import DailyTotals, read_populations, read_series
-from torchopt_lab.files.writer import write_table
+from torchopt_lab.files.tables.dates import ORDERS, parse_dates
+from torchopt_lab.files.tables.labels import listing
+from torchopt_lab.files.tables.writer import write_table
+from torchopt_lab.files.tasks.series import DailyTotals, read_populations, read_series
 from torchopt_lab.modules import DELPHI
 
 _COUNTS = Forecast._fields

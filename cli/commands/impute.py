@@ -14,16 +14,16 @@ from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.recommending import WORSE_THAN_THE_MEAN
 from torchopt_lab.cli.report import figure, require_answer
-from torchopt_lab.completion.fitting import CompletionResult
+from torchopt_lab.completion.solve import CompletionResult
 from torchopt_lab.core import randomness
 from torchopt_lab.core.scaling import Scaling, root_mean_square
-from torchopt_lab.files.columns import used_columns
-from torchopt_lab.files.encoding import encode, learn_encoding
-from torchopt_lab.files.labels import listing
-from torchopt_lab.files.numbers import rounded
-from torchopt_lab.files.table import Table
-from torchopt_lab.files.writer import write_filled
-from torchopt_lab.modules.imputation import impute
+from torchopt_lab.estimators.imputation import impute
+from torchopt_lab.files.tables.columns import used_columns
+from torchopt_lab.files.tables.encoding import encode, learn_encoding
+from torchopt_lab.files.tables.labels import listing
+from torchopt_lab.files.tables.numbers import rounded
+from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tables.writer import write_filled
 
 _COLUMNS_SHOWN = 25
 _IDENTIFIER = re.compile(r"(?i:(^|[ _.-])(id|phone|zip|zipcode|postcode)$)|[a-z]I[dD]$")

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
-from torchopt_lab.files.edges import Columns
-from torchopt_lab.files.graph import FORMATS, read_graph
-from torchopt_lab.files.labels import listing
+from torchopt_lab.files.formats.edges import Columns
+from torchopt_lab.files.formats.graph import FORMATS, read_graph
+from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.maxcut import cut_matrix
 from torchopt_lab.maxcut.multiplicative_weights import ESTIMATORS
 from torchopt_lab.maxcut.solve import DEFAULT_TOL

@@ -9,7 +9,7 @@ from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import by_names, require_answer
 from torchopt_lab.core.result import Result
-from torchopt_lab.files.points import Points, aligned, read_points
+from torchopt_lab.files.tasks.points import Points, aligned, read_points
 from torchopt_lab.modules.nnls import NNLS
 from torchopt_lab.nnls import NNLSResult
 

@@ -6,7 +6,7 @@ from torchopt_lab import Status
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import require_answer
-from torchopt_lab.files.sdpa import read_sdpa, write_solution
+from torchopt_lab.files.formats.sdpa import read_sdpa, write_solution
 from torchopt_lab.modules.sdp import SDP
 from torchopt_lab.semidefinite.solve import MAX_ITER, SDPResult
 

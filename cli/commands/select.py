@@ -10,10 +10,10 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.scaling import Scaling, root_mean_square
-from torchopt_lab.files.labels import listing
-from torchopt_lab.files.regression import RegressionDataset, regression_metadata
+from torchopt_lab.files.tables.labels import listing
+from torchopt_lab.files.tasks.regression import RegressionDataset, regression_metadata
 from torchopt_lab.modules import LinearPredictor, SparseRegression
-from torchopt_lab.subset.regression import METHODS
+from torchopt_lab.subset.solve import METHODS
 from torchopt_lab.subset.validation import Path, cross_validate
 
 _DEFAULT_SECONDS = 30.0

@@ -17,8 +17,8 @@ from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cli.shipped import config_file
-from torchopt_lab.files import text
-from torchopt_lab.files.config import parse_settings
+from torchopt_lab.files.formats.config import parse_settings
+from torchopt_lab.files.tables import text
 from torchopt_lab.trainers import SolverCheckpoint
 from torchopt_lab.trainers.checkpoints import check_checkpoint
 from torchopt_lab.trainers.data import ShardedData

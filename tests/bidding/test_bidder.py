@@ -13,8 +13,8 @@ from examples import train_value_model
 from tests.bidding import reference
 from torchopt_lab import InputError, Status, load
 from torchopt_lab.bidding import hindsight_optimum
-from torchopt_lab.bidding.markets import STANDARD, TINY_BUDGETS, market
 from torchopt_lab.bidding.replay import POLICIES, smooth_auction
+from torchopt_lab.datasets.markets import STANDARD, TINY_BUDGETS, market
 from torchopt_lab.modules import RoSBidder
 
 AMOUNT = st.sampled_from([0.0, 0.5, 1.0, 2.0]) | st.floats(1e-3, 10)

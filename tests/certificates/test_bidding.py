@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.certificates.hunt import check_maximum, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_maximum, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.bidding import hindsight_optimum
 from torchopt_lab.modules import RoSBidder

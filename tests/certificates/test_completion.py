@@ -1,16 +1,16 @@
-"""Completion proves nothing, so this hunts for NaN, and for an objective that is not that of the answer."""
+"""Completion proves nothing, so this looks for NaN, and for an objective that is not that of the answer."""
 
 import numpy as np
 import pytest
 import torch
 
-from tests.certificates.hunt import exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
-from torchopt_lab.completion.fitting import METHODS
+from torchopt_lab.completion.solve import METHODS
 from torchopt_lab.modules import MatrixCompletion
 
 
-def hunt(seed, method):
+def check_random_problem(seed, method):
     generator = np.random.default_rng(seed)
     n_rows, n_cols, rank = generator.choice([3, 25]), generator.choice([4, 12]), generator.choice([1, 3, 6, 22])
     matrix = hostile_matrix(generator, n_rows, n_cols)
@@ -55,9 +55,9 @@ def hunt(seed, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_answer_is_finite_and_has_its_objective(seed, method):
-    hunt(seed, method)
+    check_random_problem(seed, method)
 
 
 @pytest.mark.parametrize("found", [4, 53, 99, 185, 327])
 def test_als_reports_the_models_objective_under_nearly_dependent_features(found):
-    hunt(found, "als")
+    check_random_problem(found, "als")

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.optimize import linprog, lsq_linear
 
-from tests.certificates.hunt import check_minimum, exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.cutting import Domain
 from torchopt_lab.modules import CuttingPlanes
@@ -29,7 +29,7 @@ def best_theta(X, y, power, limit):
     return units * (0 if found is None else found[: len(units)].clip(-reach, reach))
 
 
-def hunt(seed, power):
+def check_random_problem(seed, power):
     """Checks one problem, whose loss is |error|^power, and returns its status."""
     generator = np.random.default_rng(seed)
     whole, real = int(generator.integers(2, 4)), int(generator.integers(0, 4))
@@ -74,7 +74,7 @@ def best_in_ball(X, y, radius):
     return edge * min(radius / (np.linalg.norm(edge) or 1.0), 1)
 
 
-def hunt_subsets(seed):
+def check_random_subsets(seed):
     """Checks a choice of two columns, which constraints link to their weights, and returns its status."""
     generator = np.random.default_rng(seed)
     X, ball = hostile_matrix(generator, generator.integers(8, 25), 3), seed % 2
@@ -102,17 +102,17 @@ def hunt_subsets(seed):
 
 
 def test_linking_and_convex_constraints(seed):
-    hunt_subsets(seed)
+    check_random_subsets(seed)
 
 
 def test_regression(seed):
-    hunt(seed, 2 if seed % 4 else 1)
+    check_random_problem(seed, 2 if seed % 4 else 1)
 
 
 def test_most_problems_are_proved():
-    assert sum(hunt(seed, 2) == Status.OPTIMAL for seed in range(42, 48)) >= 5
+    assert sum(check_random_problem(seed, 2) == Status.OPTIMAL for seed in range(42, 48)) >= 5
 
 
 @pytest.mark.parametrize(("found", "power"), [(55, 2), (59, 2), (109, 2), (340, 1)])
 def test_problems_that_once_misled_the_backends(found, power):
-    assert hunt(found, power) == Status.OPTIMAL
+    assert check_random_problem(found, power) == Status.OPTIMAL

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from tests.certificates.hunt import check_minimum, exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab.decomposable import Terms, minimize_submodular
 from torchopt_lab.modules import DecomposableMinimizer
 

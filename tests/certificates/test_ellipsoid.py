@@ -6,7 +6,7 @@ import math
 import numpy as np
 import torch
 
-from tests.certificates.hunt import hostile_matrix, in_some_precision
+from tests.certificates.hostile import hostile_matrix, in_some_precision
 from tests.certificates.rational import log, log_det, rational, variances
 from torchopt_lab import InputError, Status
 from torchopt_lab.modules import CoveringEllipsoid, DOptimalDesign

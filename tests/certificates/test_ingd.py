@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from tests.certificates.hunt import exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.optim import INGD
 

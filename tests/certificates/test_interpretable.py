@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from tests.certificates.hunt import check_minimum, exactly, hostile_matrix, in_some_precision
-from tests.subset.enumeration import penalised_error, precise_fit
+from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
+from tests.subset.reference import penalised_error, precise_fit
 from torchopt_lab import Status
 from torchopt_lab.interpretable import grams
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
@@ -33,7 +33,7 @@ def check(result, matrix, achieved, best, rounding):
     check_minimum(result, achieved / matrix.size, best / matrix.size, tol, rounding / matrix.size)
 
 
-def hunt_one_sided(seed, method="tree", width=6):
+def check_random_one_sided(seed, method="tree", width=6):
     generator = np.random.default_rng(seed)
     n_rows, n_cols, k = generator.choice([1, 3, 6]), generator.choice([4, 15]), generator.integers(1, width - 1)
     features = hostile_matrix(generator, n_cols, width)
@@ -61,7 +61,7 @@ def hunt_one_sided(seed, method="tree", width=6):
     return result
 
 
-def hunt_two_sided(seed):
+def check_random_two_sided(seed):
     generator = np.random.default_rng(seed)
     U, B = hostile_matrix(generator, generator.choice([2, 8]), 2), hostile_matrix(generator, 6, 3)
     signal = (
@@ -89,17 +89,17 @@ def test_the_tree(seed, handicapped, monkeypatch):
         monkeypatch.setattr(swaps, "improve", lambda problem, rules, support, late=None: support)
         monkeypatch.setattr(grams, "_WIDEST_HELD", 0)
         monkeypatch.setattr(factor, "_LEAST_MANY", 1)
-    hunt_one_sided(seed)
+    check_random_one_sided(seed)
 
 
 def test_cutting_planes(seed):
-    hunt_one_sided(seed, "cutplanes", 4)
+    check_random_one_sided(seed, "cutplanes", 4)
 
 
 def test_two_sided(seed):
-    hunt_two_sided(seed)
+    check_random_two_sided(seed)
 
 
-@pytest.mark.parametrize("hunt", [hunt_one_sided, hunt_two_sided])
-def test_most_are_proved(hunt):
-    assert sum(hunt(seed).status == Status.OPTIMAL for seed in range(20)) >= 12
+@pytest.mark.parametrize("check_random_problem", [check_random_one_sided, check_random_two_sided])
+def test_most_are_proved(check_random_problem):
+    assert sum(check_random_problem(seed).status == Status.OPTIMAL for seed in range(20)) >= 12

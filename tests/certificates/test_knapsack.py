@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import torch
 
-from tests.certificates.hunt import check_maximum, exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_maximum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.modules import StochasticKnapsack
 
@@ -17,7 +17,7 @@ SEARCHES = (
 )
 
 
-def hunt(seed, **options):
+def check_random_problem(seed, **options):
     """Checks one problem and returns its status."""
     generator = np.random.default_rng(seed)
     count, items = generator.integers(4, 30), generator.integers(2, 9)
@@ -48,8 +48,8 @@ def hunt(seed, **options):
 
 
 def test_enumeration(seed):
-    assert hunt(seed) == Status.OPTIMAL
+    assert check_random_problem(seed) == Status.OPTIMAL
 
 
 def test_cutting_planes(seed):
-    assert hunt(seed, **SEARCHES[seed % 4]) == Status.OPTIMAL
+    assert check_random_problem(seed, **SEARCHES[seed % 4]) == Status.OPTIMAL

@@ -2,7 +2,7 @@ import numpy as np
 import scipy.optimize
 import torch
 
-from tests.certificates.hunt import check_minimum, exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from tests.certificates.rational import log, rational, variances
 from torchopt_lab import InputError, Status
 from torchopt_lab.modules import LewisWeights, LpRegression

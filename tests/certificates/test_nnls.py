@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import torch
 
-from tests.certificates.hunt import check_minimum, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_minimum, hostile_matrix, in_some_precision
 from tests.certificates.rational import eliminate, rational
 from torchopt_lab import Status
 from torchopt_lab.modules import NNLS

@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from tests.certificates.hunt import check_minimum, exactly, hostile_matrix, in_some_precision
-from tests.subset.enumeration import penalised_error, precise_fit
+from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
+from tests.subset.reference import penalised_error, precise_fit
 from torchopt_lab import Status
 from torchopt_lab.modules import SparseRegression
 from torchopt_lab.subset import moments, swaps
@@ -14,7 +14,7 @@ from torchopt_lab.subset import moments, swaps
 TOL = 1e-4
 
 
-def hunt(seed, method, width):
+def check_random_problem(seed, method, width):
     generator = np.random.default_rng(seed)
     n_rows, k = generator.choice([4, 12, 40]), generator.integers(1, width - 1)
     X = hostile_matrix(generator, n_rows, width)
@@ -44,18 +44,18 @@ def test_the_tree(seed, handicap, monkeypatch):
         monkeypatch.setattr(swaps, "improve", lambda problem, rules, support, late: support)
     if handicap == "columns on demand":
         monkeypatch.setattr(moments, "_LARGEST_DENSE", 0)
-    hunt(seed, "tree", 7)
+    check_random_problem(seed, "tree", 7)
 
 
 @pytest.mark.parametrize("method", ["strong", "exact"])
 def test_cutting_planes(seed, method):
-    hunt(seed, method, 5)
+    check_random_problem(seed, method, 5)
 
 
 @pytest.mark.parametrize("found", [328, 2024, 2057, 2933, 3535, 3791])
 def test_supports_worse_conditioned_than_all_the_columns_get_a_true_bound(found):
-    hunt(found, "tree", 7)
+    check_random_problem(found, "tree", 7)
 
 
 def test_most_are_proved():
-    assert sum(hunt(seed, "tree", 5).status == Status.OPTIMAL for seed in range(20)) >= 14
+    assert sum(check_random_problem(seed, "tree", 5).status == Status.OPTIMAL for seed in range(20)) >= 14

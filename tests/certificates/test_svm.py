@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from tests.certificates.hunt import check_minimum, exactly, hostile_matrix, in_some_precision
+from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.modules import SVM
 from torchopt_lab.svm import rows, solve
@@ -39,7 +39,7 @@ def reference(X, y, costs, fit_intercept):
     return min(objective(weight * more, bias * more, X, y, costs) for more in (1, 1 + 1e-9, 1 + 1e-6))
 
 
-def hunt(seed, method="newton", copies=1):
+def check_random_problem(seed, method="newton", copies=1):
     """Checks one problem, alone or as a batch, and returns its status."""
     generator = np.random.default_rng(seed)
     count, width = generator.integers(4, 30), generator.integers(2, 9)
@@ -67,7 +67,7 @@ def hunt(seed, method="newton", copies=1):
 
 
 def test_small_problems(seed):
-    hunt(seed, copies=1 + seed % 2)
+    check_random_problem(seed, copies=1 + seed % 2)
 
 
 def test_the_paths_of_large_problems(seed, monkeypatch):
@@ -75,15 +75,15 @@ def test_the_paths_of_large_problems(seed, monkeypatch):
     monkeypatch.setattr(solve, "_DENSE_CELLS", 0)
     if seed % 2 == 0:  # Conjugate gradients.
         monkeypatch.setattr(rows, "MAX_DENSE_WIDTH", 0)
-    hunt(seed)
+    check_random_problem(seed)
 
 
 def test_cutting_planes(seed):
-    hunt(seed, "exact" if seed % 4 else "stochastic")
+    check_random_problem(seed, "exact" if seed % 4 else "stochastic")
 
 
 def test_most_problems_are_proved():
-    assert sum(hunt(seed) == Status.OPTIMAL for seed in range(12)) >= 10
+    assert sum(check_random_problem(seed) == Status.OPTIMAL for seed in range(12)) >= 10
 
 
 def test_a_tolerance_below_float32_does_not_leave_a_model_that_rounding_ruined():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from tests.certificates.hunt import check_minimum, in_some_precision
+from tests.certificates.hostile import check_minimum, in_some_precision
 from tests.vaccine import reference
 from torchopt_lab import Status
 from torchopt_lab.modules import VaccineAllocation

@@ -7,11 +7,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.completion import dense
+from tests.completion import reference
 from torchopt_lab import InputError, Observed, Status, load, save
-from torchopt_lab.completion.fitting import METHODS
-from torchopt_lab.completion.planted import planted
+from torchopt_lab.completion.solve import METHODS
 from torchopt_lab.completion.sphere import sample_shape
+from torchopt_lab.datasets.matrices import planted
 from torchopt_lab.modules import MatrixCompletion
 
 
@@ -63,7 +63,7 @@ def test_fastimpute_samples_as_published():
 
 
 def test_als_on_a_full_matrix_soft_thresholds_its_singular_values():
-    matrix, ridge = dense.normal(0, 30, 12), 2.0
+    matrix, ridge = reference.normal(0, 30, 12), 2.0
     left, singular, right = np.linalg.svd(matrix.numpy(), full_matrices=False)
     model = MatrixCompletion(12, 3, method="als", ridge=ridge, tol=1e-14, max_iter=5000)
     model.fit(matrix)
@@ -75,19 +75,19 @@ def test_sweeps_never_worsen_the_methods_own_loss(seed, method, features, row_fe
     model = MatrixCompletion(
         15,
         rank,
-        dense.normal(seed, 15, 4) if features else None,
+        reference.normal(seed, 15, 4) if features else None,
         method=method,
-        row_features=dense.normal(seed, 30, 2) if row_features else None,
+        row_features=reference.normal(seed, 30, 2) if row_features else None,
         tol=0,
         max_iter=15,
     )
-    losses = [record.objective.item() for record in model.fit(dense.holed(seed, 30, 15, noise=0.3)).history]
+    losses = [record.objective.item() for record in model.fit(reference.holed(seed, 30, 15, noise=0.3)).history]
     assert all(later <= earlier + 1e-9 * abs(earlier) for earlier, later in pairwise(losses))
 
 
 def test_intervals_cover_what_they_claim():
-    truth = dense.holed(0, 600, 80, rank=3, missing=0, noise=0.5)
-    hidden = dense.holed(1, 600, 80, missing=0.75).isnan()
+    truth = reference.holed(0, 600, 80, rank=3, missing=0, noise=0.5)
+    hidden = reference.holed(1, 600, 80, missing=0.75).isnan()
     matrix, model = truth.masked_fill(hidden, math.nan), MatrixCompletion(80, 8)
     model.fit(matrix)
     places = hidden.nonzero().unbind(1)
@@ -98,7 +98,7 @@ def test_intervals_cover_what_they_claim():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_units_and_row_order_change_only_rounding(method, unit):
-    matrix, order = dense.holed(0, 40, 15), torch.from_numpy(np.random.default_rng(0).permutation(40))
+    matrix, order = reference.holed(0, 40, 15), torch.from_numpy(np.random.default_rng(0).permutation(40))
     plain, changed = (MatrixCompletion(15, 3, method=method, max_iter=15) for _ in range(2))
     plain.fit(matrix)
     changed.fit(matrix[order] * unit)
@@ -134,10 +134,10 @@ def test_cold_start_takes_empty_columns_as_typical_and_not_as_rare(tmp_path):
 
 @pytest.mark.parametrize("method", ["bayes", "als"])
 def test_row_features_predict_empty_rows(method):
-    row_features = dense.normal(0, 400, 3)
-    truth = row_features @ dense.normal(1, 3, 30)
-    matrix = (truth + 0.1 * dense.normal(2, 400, 30)).masked_fill(
-        dense.holed(3, 400, 30, missing=0.5).isnan(), math.nan
+    row_features = reference.normal(0, 400, 3)
+    truth = row_features @ reference.normal(1, 3, 30)
+    matrix = (truth + 0.1 * reference.normal(2, 400, 30)).masked_fill(
+        reference.holed(3, 400, 30, missing=0.5).isnan(), math.nan
     )
     matrix[:20] = math.nan
     model = MatrixCompletion(30, 3, method=method, row_features=row_features)
@@ -156,14 +156,14 @@ def test_a_warm_start_saves_sweeps(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_results_factors_are_the_models_predictions(method):
-    matrix, model = dense.holed(0, 30, 9), MatrixCompletion(9, 2, method=method)
+    matrix, model = reference.holed(0, 30, 9), MatrixCompletion(9, 2, method=method)
     matrix[4] = math.nan
     rows, cols, row_bias, col_bias = model.fit(matrix).solution
     torch.testing.assert_close(rows @ cols.T + row_bias[:, None] + col_bias, model(matrix))
 
 
 def heavy_row():
-    matrix = dense.holed(0, 40, 300, missing=0.99)
+    matrix = reference.holed(0, 40, 300, missing=0.99)
     matrix[0] = 1.0
     return matrix
 
@@ -171,11 +171,11 @@ def heavy_row():
 DEGENERATE = {
     "one entry": lambda: torch.tensor([[math.nan, 3.0], [math.nan, math.nan]]),
     "one cell": lambda: torch.tensor([[3.0]]),
-    "one row": lambda: dense.holed(0, 1, 9),
-    "one column": lambda: dense.holed(0, 9, 1),
-    "zeros": lambda: dense.holed(0) * 0,
-    "constant": lambda: dense.holed(0) * 0 + 7,
-    "rank above the shape": lambda: dense.holed(0, 3, 4),
+    "one row": lambda: reference.holed(0, 1, 9),
+    "one column": lambda: reference.holed(0, 9, 1),
+    "zeros": lambda: reference.holed(0) * 0,
+    "constant": lambda: reference.holed(0) * 0 + 7,
+    "rank above the shape": lambda: reference.holed(0, 3, 4),
     "heavy row": heavy_row,
     "diagonal": lambda: torch.where(torch.eye(6) > 0, torch.arange(6.0), math.nan),
 }
@@ -195,7 +195,7 @@ def test_degenerate_matrices_get_sane_answers(kind, dtype, method):
 
 
 def test_limits_are_reported():
-    matrix = dense.holed(0, 40, 15)
+    matrix = reference.holed(0, 40, 15)
     assert MatrixCompletion(15, max_iter=2).fit(matrix).status == Status.LIMIT
     result = MatrixCompletion(15, time_limit=0).fit(matrix)
     assert (result.status, result.iterations, result.bound, result.gap) == (Status.LIMIT, 1, None, None)
@@ -229,11 +229,11 @@ def test_memory_follows_the_entries():
         (lambda: MatrixCompletion(7, ridge=1.0), "learns its own"),
         (lambda: MatrixCompletion(7, features=torch.ones(6, 2)), "features"),
         (lambda: MatrixCompletion(7, method="fastimpute", row_features=torch.ones(12, 1)), "row_features"),
-        (lambda: MatrixCompletion(12).fit(dense.holed(0)), "transposed"),
-        (lambda: MatrixCompletion(7).fit(dense.holed(0, missing=1)), "no entries"),
-        (lambda: MatrixCompletion(7).predict(dense.holed(0), [12], [0]), "rows holds the index 12"),
-        (lambda: MatrixCompletion(7, method="als").predict_std(dense.holed(0), [0], [0]), "bayes"),
-        (lambda: MatrixCompletion(7, row_features=torch.ones(3, 1))(dense.holed(0)), "Pass row_features"),
+        (lambda: MatrixCompletion(12).fit(reference.holed(0)), "transposed"),
+        (lambda: MatrixCompletion(7).fit(reference.holed(0, missing=1)), "no entries"),
+        (lambda: MatrixCompletion(7).predict(reference.holed(0), [12], [0]), "rows holds the index 12"),
+        (lambda: MatrixCompletion(7, method="als").predict_std(reference.holed(0), [0], [0]), "bayes"),
+        (lambda: MatrixCompletion(7, row_features=torch.ones(3, 1))(reference.holed(0)), "Pass row_features"),
     ],
 )
 def test_bad_input_is_named(action, message):
@@ -243,9 +243,11 @@ def test_bad_input_is_named(action, message):
 
 @pytest.mark.parametrize(("method", "shape"), [("bayes", (1, 60)), ("bayes", (200, 1)), ("als", ())])
 def test_large_offsets_do_not_hide_the_factors(method, shape):
-    truth = dense.holed(0, 200, 60, rank=3, missing=0, noise=0) + 1000 * (dense.normal(1, *shape) if shape else 1)
-    matrix = (truth + 0.1 * dense.normal(2, 200, 60)).masked_fill(
-        dense.holed(3, 200, 60, missing=0.6).isnan(), math.nan
+    truth = reference.holed(0, 200, 60, rank=3, missing=0, noise=0) + 1000 * (
+        reference.normal(1, *shape) if shape else 1
+    )
+    matrix = (truth + 0.1 * reference.normal(2, 200, 60)).masked_fill(
+        reference.holed(3, 200, 60, missing=0.6).isnan(), math.nan
     )
     model = MatrixCompletion(60, 6, method=method)
     model.fit(matrix)
@@ -253,8 +255,10 @@ def test_large_offsets_do_not_hide_the_factors(method, shape):
 
 
 def test_the_default_ridge_of_als_does_not_overfit_few_noisy_entries():
-    truth = dense.holed(0, 150, 150, missing=0, noise=0)
-    matrix = (truth + dense.normal(1, 150, 150)).masked_fill(dense.holed(2, 150, 150, missing=0.9).isnan(), math.nan)
+    truth = reference.holed(0, 150, 150, missing=0, noise=0)
+    matrix = (truth + reference.normal(1, 150, 150)).masked_fill(
+        reference.holed(2, 150, 150, missing=0.9).isnan(), math.nan
+    )
     model = MatrixCompletion(150, method="als", biases=True)
     model.fit(matrix)
     assert (model(matrix) - truth).std() < 0.7 * truth.std()

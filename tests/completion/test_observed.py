@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.completion import dense
+from tests.completion import reference
 from torchopt_lab import InputError, Observed
 
 
@@ -35,7 +35,7 @@ def test_stored_zeros_of_sparse_matrices_are_observed():
 
 
 def test_take_rows_keeps_their_order_and_repeats():
-    matrix = dense.holed(0)
+    matrix = reference.holed(0)
     assert_holds(Observed.from_dense(matrix).take_rows([5, 0, 5]), matrix[[5, 0, 5]])
 
 

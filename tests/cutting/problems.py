@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from torchopt_lab.core.loop import Budget, Limits
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting import Domain
-from torchopt_lab.cutting.oracle import Rows
 
 
 def budget(tol=1e-4, max_iter=None, time_limit=20):

@@ -9,8 +9,8 @@ import torch
 
 from torchopt_lab import Status
 from torchopt_lab.cutting import Domain
-from torchopt_lab.cutting.cbc import Cbc
-from torchopt_lab.cutting.highs import Highs
+from torchopt_lab.mip.cbc import Cbc
+from torchopt_lab.mip.highs import Highs
 from torchopt_lab.modules import CuttingPlanes
 
 

@@ -9,13 +9,13 @@ import torch
 from tests.cutting.problems import Squares, budget, integer_problem, regression
 from torchopt_lab import InputError, SolveError, Status
 from torchopt_lab.cutting import Domain
-from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.cutting.solver import Method, OuterApproximation
 
 
 def solved(seed, name, backend="cbc", **limits):
     domain, oracle, best = integer_problem(seed)
     method = Method(name, 20 if seed % 3 else None, backend)
-    answer, history = Solver(domain, oracle, method, lower_bound=0.0 if seed % 8 > 3 else -math.inf).solve(
+    answer, history = OuterApproximation(domain, oracle, method, lower_bound=0.0 if seed % 8 > 3 else -math.inf).solve(
         budget(**limits)
     )
     if answer.point is not None:
@@ -67,9 +67,12 @@ def test_a_start_that_meets_the_known_bound_needs_no_master(monkeypatch):
     oracle, start = Squares(*regression(1, 9, 3)), torch.ones(1, 3, dtype=torch.float64)
     known = oracle(start, None)[0].item()
     domain = Domain(3, A_eq=[[1, 1, 1]], b_eq=[3])
-    assert Solver(domain, oracle, Method(), starts=start, lower_bound=known).solve(budget())[0].status == Status.OPTIMAL
+    assert (
+        OuterApproximation(domain, oracle, Method(), starts=start, lower_bound=known).solve(budget())[0].status
+        == Status.OPTIMAL
+    )
     with pytest.raises(SolveError, match=r"CBC solver could not be loaded.*highs"):
-        Solver(domain, oracle, Method()).solve(budget())
+        OuterApproximation(domain, oracle, Method()).solve(budget())
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchopt_lab import InputError, LimitWarning, Status
+from torchopt_lab.datasets.chains import chain
 from torchopt_lab.decomposable import Terms
-from torchopt_lab.decomposable.planted import chain
 from torchopt_lab.modules import DecomposableMinimizer
 
 METHODS = pytest.mark.parametrize("method", ["bundle", "selective"])

@@ -15,19 +15,20 @@ from hypothesis import strategies as st
 
 from tests.conftest import ROOT
 from torchopt_lab import InputError
-from torchopt_lab.files import campaign, classes, grid
-from torchopt_lab.files.auctions import read_auctions
-from torchopt_lab.files.dataset import RatingsDataset
-from torchopt_lab.files.factors import model_terms
-from torchopt_lab.files.graph import read_graph
-from torchopt_lab.files.items import read_items
-from torchopt_lab.files.libsvm import is_libsvm, read_libsvm
-from torchopt_lab.files.points import read_points
-from torchopt_lab.files.reader import read_table
-from torchopt_lab.files.regression import RegressionDataset
-from torchopt_lab.files.sdpa import read_sdpa
-from torchopt_lab.files.series import read_series
-from torchopt_lab.files.streams import open_stream
+from torchopt_lab.files.formats.graph import read_graph
+from torchopt_lab.files.formats.libsvm import is_libsvm, read_libsvm
+from torchopt_lab.files.formats.sdpa import read_sdpa
+from torchopt_lab.files.tables import grid
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tables.streams import open_stream
+from torchopt_lab.files.tasks import campaign, classes
+from torchopt_lab.files.tasks.auctions import read_auctions
+from torchopt_lab.files.tasks.dataset import RatingsDataset
+from torchopt_lab.files.tasks.factors import model_terms
+from torchopt_lab.files.tasks.items import read_items
+from torchopt_lab.files.tasks.points import read_points
+from torchopt_lab.files.tasks.regression import RegressionDataset
+from torchopt_lab.files.tasks.series import read_series
 
 TABLE = b"x,kind,y\n1.5,a,2\n2,b,3.25\n-3,a,\n4,b,1\n5,b,7\n"
 FRAME = pd.read_csv(io.BytesIO(TABLE))

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from torchopt_lab import InputError
-from torchopt_lab.files.encoding import encode, feature_names, learn_encoding
-from torchopt_lab.files.ratings import find_roles
-from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.tables.encoding import encode, feature_names, learn_encoding
+from torchopt_lab.files.tables.reader import read_table
+from torchopt_lab.files.tasks.ratings import find_roles
 
 
 @pytest.fixture

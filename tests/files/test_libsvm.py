@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchopt_lab import InputError
-from torchopt_lab.files.libsvm import is_libsvm, read_libsvm
+from torchopt_lab.files.formats.libsvm import is_libsvm, read_libsvm
 
 ROWS = st.lists(st.dictionaries(st.integers(0, 30), st.floats(allow_nan=False, allow_infinity=False)), min_size=1)
 

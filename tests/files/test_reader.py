@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchopt_lab import InputError
-from torchopt_lab.files import numbers, text
-from torchopt_lab.files.grid import ReadOptions
-from torchopt_lab.files.reader import read_table
+from torchopt_lab.files.tables import numbers, text
+from torchopt_lab.files.tables.grid import ReadOptions
+from torchopt_lab.files.tables.reader import read_table
 
 CLEAN = "user,film,score\n007,Amélie,1.5\n7,Up,\nNA,Up,-2000.25\n8,Heat,4\n"
 FRAME = pd.DataFrame(

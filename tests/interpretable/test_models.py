@@ -7,13 +7,13 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.completion import dense
-from tests.interpretable import enumeration
+from tests.completion.reference import holed, normal
+from tests.interpretable import reference
 from tests.subset.test_regression import handicap  # noqa: F401
 from torchopt_lab import InputError, Status, load
+from torchopt_lab.datasets.features import planted_features
 from torchopt_lab.interpretable import grams
 from torchopt_lab.interpretable.one_sided import sample_shape
-from torchopt_lab.interpretable.planted import planted_features
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 
 SEEDS, RIDGES = st.integers(0, 10**6), st.sampled_from([1e-3, 0.1, 10, 1000])
@@ -21,14 +21,14 @@ KINDS = st.sampled_from(["plain", "correlated", "degenerate", "binary"])
 
 
 def problem(seed, kind, n_rows, width):
-    features = dense.normal(seed, 10, width).numpy()
+    features = normal(seed, 10, width).numpy()
     if kind == "correlated":
         features = features[:, :1] + 0.1 * features
     if kind == "degenerate":
         features[:, 1], features[:, 2], features[:, 3] = features[:, 0], 0, 1
     if kind == "binary":
         features = (features > 0.3).astype(float)
-    return dense.holed(seed + 1, n_rows, 10, missing=0.4, noise=0.5).numpy(), features
+    return holed(seed + 1, n_rows, 10, missing=0.4, noise=0.5).numpy(), features
 
 
 def check(model, result, matrix, optimum, *, finished):
@@ -51,9 +51,9 @@ def test_the_tree_agrees_with_enumeration(handicap, monkeypatch, held, seed, kin
     result = model.fit(matrix)
     assert len(result.support) == min(k, 6)
     assert result.objective.item() == pytest.approx(
-        enumeration.objective(matrix, features[:, result.support.tolist()], ridge)
+        reference.objective(matrix, features[:, result.support.tolist()], ridge)
     )
-    check(model, result, matrix, enumeration.best(matrix, features, k, ridge)[0], finished=max_iter is None)
+    check(model, result, matrix, reference.best(matrix, features, k, ridge)[0], finished=max_iter is None)
 
 
 @pytest.mark.parametrize("method", ["cutplanes", "optcomplete"])
@@ -62,7 +62,7 @@ def test_the_published_methods_agree_with_enumeration(method, seed, kind, k, rid
     matrix, features = problem(seed, kind, 4, 5)
     model, optimum = (
         InterpretableCompletion(features, k, ridge, method=method),
-        enumeration.best(matrix, features, k, ridge)[0],
+        reference.best(matrix, features, k, ridge)[0],
     )
     result = model.fit(matrix)
     check(model, result, matrix, optimum, finished=method == "cutplanes")
@@ -88,9 +88,9 @@ def test_planted_features_are_found_and_predict_unobserved_columns(method):
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
 @pytest.mark.parametrize("noise", [0.3, 3.0])
 def test_the_chosen_ridge_is_near_the_best_one(noise, unit):
-    features = dense.normal(0, 60, 6)
-    matrix = dense.normal(1, 400, 2) @ features[:, :2].T + noise * dense.normal(2, 400, 60)
-    matrix = matrix.masked_fill(dense.holed(3, 400, 60, missing=0.8).isnan(), math.nan)
+    features = normal(0, 60, 6)
+    matrix = normal(1, 400, 2) @ features[:, :2].T + noise * normal(2, 400, 60)
+    matrix = matrix.masked_fill(holed(3, 400, 60, missing=0.8).isnan(), math.nan)
     result = InterpretableCompletion(features * unit, 2).fit(matrix)
     assert result.support.tolist() == [0, 1]
     assert 1 / 4 < result.ridge / (noise * unit) ** 2 < 8
@@ -100,27 +100,25 @@ def test_contributions_are_what_dropping_each_feature_costs():
     matrix, features = problem(0, "plain", 12, 5)
     result = InterpretableCompletion(features, 3, 0.5).fit(matrix)
     support = result.support.tolist()
-    without = [enumeration.objective(matrix, features[:, [j for j in support if j != left]], 0.5) for left in support]
+    without = [reference.objective(matrix, features[:, [j for j in support if j != left]], 0.5) for left in support]
     np.testing.assert_allclose(result.contributions + result.objective, without)
 
 
 @given(SEEDS, KINDS, st.integers(0, 9), st.sampled_from([0, 1e-3, 1, 100]))
 def test_two_sided_agrees_with_enumeration(seed, kind, k, ridge):
     matrix, col_features = problem(seed, kind, 9, 4)
-    row_features = dense.normal(seed + 2, 9, 2).numpy()
+    row_features = normal(seed + 2, 9, 2).numpy()
     model = TwoSidedCompletion(row_features, col_features, k, ridge)
     result = model.fit(matrix)
     check(
-        model, result, matrix, enumeration.best_products(matrix, row_features, col_features, k, ridge)[0], finished=True
+        model, result, matrix, reference.best_products(matrix, row_features, col_features, k, ridge)[0], finished=True
     )
 
 
 def test_two_sided_predicts_new_rows_from_their_features():
-    U, B = dense.normal(0, 300, 6), dense.normal(1, 50, 7)
+    U, B = normal(0, 300, 6), normal(1, 50, 7)
     truth = 2 * U[:, 1, None] * B[:, 5] - U[:, 4, None] * B[:, 0]
-    matrix = (truth + 0.1 * dense.normal(2, 300, 50)).masked_fill(
-        dense.holed(3, 300, 50, missing=0.9).isnan(), math.nan
-    )
+    matrix = (truth + 0.1 * normal(2, 300, 50)).masked_fill(holed(3, 300, 50, missing=0.9).isnan(), math.nan)
     model = TwoSidedCompletion(U[:200], B, 2)
     assert model.fit(matrix[:200], warm_start=[[0, 0]]).support.tolist() == [[1, 5], [4, 0]]
     assert (model(matrix[200:] * math.nan, row_features=U[200:]) - truth[200:]).std() < 0.03

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from tests.cutting.problems import grid
-from torchopt_lab.knapsack.planted import published_instance
+from torchopt_lab.datasets.knapsacks import published_instance
 
 
 def value(choices, rewards, scenarios, capacity, penalty):

@@ -11,10 +11,10 @@ from tests.knapsack.instances import awkward, enumerated, value
 from tests.shards import run_sharded
 from torchopt_lab import InputError, LimitWarning, Status
 from torchopt_lab.core.loop import watch
-from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.solver import Method
+from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
-from torchopt_lab.knapsack.planted import published_instance
 from torchopt_lab.modules import StochasticKnapsack
 
 
@@ -103,9 +103,9 @@ def test_ctrl_c_and_limits_return_the_best_so_far():
 def test_shards_match_one_process():
     rewards, scenarios = published_instance(50, 8)
 
-    def work(shard, reduce):
-        oracle = KnapsackOracle(rewards, Rows([scenarios[slice(*shard)]], reduce, shard[0]), 90, 4)
-        return knapsack_solver(oracle, Method(sample_size=10), leader=shard == (0, 37)).solve(budget())[0]
+    def work(shard, processes):
+        oracle = KnapsackOracle(rewards, Rows([scenarios[slice(*shard)]], processes, shard[0]), 90, 4)
+        return knapsack_solver(oracle, Method(sample_size=10)).solve(budget())[0]
 
     for answer in run_sharded(work, [(0, 37), (37, 37), (37, 50)]):
         assert torch.equal(answer.point, enumerated(rewards, scenarios, 90, 4)[1])

@@ -8,8 +8,8 @@ import torch
 
 from tests.knapsack.instances import enumerated
 from torchopt_lab import InputError, Status
+from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.knapsack import enumeration, problem
-from torchopt_lab.knapsack.planted import published_instance
 from torchopt_lab.modules import StochasticKnapsack
 
 ONE = torch.ones(())

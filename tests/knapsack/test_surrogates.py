@@ -5,7 +5,7 @@ import torch
 
 from tests.contract.case import learnable
 from tests.knapsack.instances import enumerated
-from torchopt_lab.knapsack.planted import published_instance
+from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.modules import StochasticKnapsack
 
 

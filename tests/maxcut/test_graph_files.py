@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchopt_lab import InputError
-from torchopt_lab.files.graph import read_graph
+from torchopt_lab.files.formats.graph import read_graph
 
 GSET = "4 4\n1 2 1\n2 3 2\n3 4 1\n1 3 -1\n"
 MARKET = "%%MatrixMarket matrix coordinate real general\n% note\n3 3 4\n1 2 1.5\n2 1 1.5\n2 3 1\n3 2 1\n"

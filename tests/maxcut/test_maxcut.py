@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 from examples import learn_graph_weights
 from tests.contract.device_guard import device_guard
 from torchopt_lab import InputError, LimitWarning, Status
-from torchopt_lab.files.graph import read_graph
-from torchopt_lab.files.sdpa import read_sdpa
+from torchopt_lab.files.formats.graph import read_graph
+from torchopt_lab.files.formats.sdpa import read_sdpa
 from torchopt_lab.maxcut import cut_matrix, envelope
 from torchopt_lab.maxcut.costs import Costs, read_inputs
 from torchopt_lab.maxcut.multiplicative_weights import ESTIMATORS, Exponent, diagonal_drift

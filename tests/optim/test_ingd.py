@@ -16,10 +16,10 @@ from examples import polish_network
 from tests.contract.device_guard import device_guard, guarded_backward
 from tests.shards import run_sharded
 from torchopt_lab import InputError, LimitWarning, Status
+from torchopt_lab.datasets.nonsmooth import Problem, least_deviations, standard_problems
 from torchopt_lab.optim import INGD, cutting_plane
 from torchopt_lab.optim.hull import Hull, shortest_weights
 from torchopt_lab.optim.oracle import Oracle, Parameters
-from torchopt_lab.optim.problems import Problem, least_deviations, standard_problems
 from torchopt_lab.optim.search import Search, Settings
 
 PROBLEMS = standard_problems()
@@ -226,8 +226,8 @@ def test_processes_agree_on_the_mean_loss(monkeypatch):
     monkeypatch.setattr("torchopt_lab.optim.oracle.all_processes", lambda total: own.reduce(total))
     monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
 
-    def work(targets, reduce):
-        own.reduce = reduce
+    def work(targets, processes):
+        own.reduce = reduce = processes.reduce
         x, local = Problem(lambda x: (x - torch.tensor(targets)).abs().sum(), [9.0], 0).prepare()
 
         def closure():

@@ -12,7 +12,7 @@ from tests.contract.device_guard import device_guard
 from tests.semidefinite.problems import accuracy, apply, arrays, combine, in_blocks, inner, lowest, planted, symmetric
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
 from torchopt_lab.core import checks
-from torchopt_lab.files.sdpa import read_sdpa
+from torchopt_lab.files.formats.sdpa import read_sdpa
 from torchopt_lab.modules import SDP
 from torchopt_lab.semidefinite import schur
 from torchopt_lab.semidefinite.cone import Cone

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.semidefinite.problems import arrays, in_blocks
 from torchopt_lab import InputError
-from torchopt_lab.files.sdpa import read_sdpa
+from torchopt_lab.files.formats.sdpa import read_sdpa
 
 # The largest eigenvalue of [[2, 1], [1, 2]], with the trace bounded through a slack.
 SMALL = '"an example\n1 = mDIM\n2 = nBLOCK\n(2, -1) = bLOCKsTRUCT\n{1.0}\n0 1 1 1 2\n0 1 1 2 1\n0 1 2 2 2\n'

@@ -9,19 +9,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.shards import run_sharded
-from tests.subset import enumeration
+from tests.subset import reference
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
 from torchopt_lab.core.loop import Budget, Limits, run, watch
-from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.solver import Method
+from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SparseRegression
 from torchopt_lab.subset import moments, search, swaps
 from torchopt_lab.subset.perspective import Relaxation
-from torchopt_lab.subset.planted import planted
-from torchopt_lab.subset.regression import METHODS, Regression
 from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.solve import METHODS, Regression
 
-SEEDS, KINDS = st.integers(0, 10**6), st.sampled_from(enumeration.KINDS)
+SEEDS, KINDS = st.integers(0, 10**6), st.sampled_from(reference.KINDS)
 
 
 def check(result, X, y, optimum, ridge, *, finished=True, weights=None):
@@ -63,20 +63,20 @@ def handicap(request, monkeypatch):
     st.sampled_from([None, None, 1, 2]),
 )
 def test_the_tree_agrees_with_enumeration(handicap, seed, kind, k, ridge, intercept, max_iter):
-    X, y = enumeration.regression(seed, kind, width=7 if handicap == "no tree" else 9)
+    X, y = reference.regression(seed, kind, width=7 if handicap == "no tree" else 9)
     intercept |= kind == "offset"
     result = SparseRegression(k, ridge, intercept, max_iter=max_iter).solve(X, y)
     assert result.solution.weight.count_nonzero() <= len(result.support) <= k
-    check(result, X, y, enumeration.best(X, y, k, ridge, intercept)[0], ridge, finished=max_iter is None)
+    check(result, X, y, reference.best(X, y, k, ridge, intercept)[0], ridge, finished=max_iter is None)
 
 
 @pytest.mark.parametrize("method", ["strong", "exact", "stochastic"])
 @settings(max_examples=70)
 @given(SEEDS, KINDS, st.integers(0, 3), st.sampled_from([0.1, 30, 1000]), st.sampled_from([None, 3]))
 def test_cutting_planes_agree_with_enumeration(method, seed, kind, k, ridge, max_iter):
-    X, y = (part[..., :5] if part.ndim == 2 else part for part in enumeration.regression(seed, kind))
+    X, y = (part[..., :5] if part.ndim == 2 else part for part in reference.regression(seed, kind))
     result = SparseRegression(k, ridge, method=method, max_iter=max_iter).solve(X, y)
-    optimum = enumeration.best(X, y, k, ridge)[0]
+    optimum = reference.best(X, y, k, ridge)[0]
     check(result, X, y, optimum, ridge, finished=max_iter is None and method != "stochastic")
     if method == "stochastic":
         assert result.bound is None and result.status in (Status.CONVERGED, Status.LIMIT)
@@ -86,7 +86,7 @@ def test_cutting_planes_agree_with_enumeration(method, seed, kind, k, ridge, max
 @settings(max_examples=25)
 @given(SEEDS, KINDS, st.integers(1, 5), st.booleans())
 def test_weights_forced_columns_and_linear_constraints(handicap, seed, kind, k, equality):
-    X, y = enumeration.regression(seed, kind, width=7)
+    X, y = reference.regression(seed, kind, width=7)
     generator = np.random.default_rng(seed)
     weights, order = generator.integers(1, 4, len(y)) * 0.5, generator.permutation(7)
     include, exclude = order[: seed % 2], order[2 : 2 + seed % 3]
@@ -103,7 +103,7 @@ def test_weights_forced_columns_and_linear_constraints(handicap, seed, kind, k, 
         return linear and set(include) <= set(support) and not set(exclude) & set(support)
 
     result = SparseRegression(k, include=include, exclude=exclude, **linear).solve(X, y, weights)
-    optimum = enumeration.best(X, y, k, 1.0, True, weights, allowed)[0]
+    optimum = reference.best(X, y, k, 1.0, True, weights, allowed)[0]
     if math.isinf(optimum):
         assert result.status == Status.INFEASIBLE
     else:
@@ -114,19 +114,19 @@ def test_weights_forced_columns_and_linear_constraints(handicap, seed, kind, k, 
 @settings(max_examples=15)
 @given(SEEDS, KINDS, st.booleans())
 def test_every_cut_lies_below_the_objective(seed, kind, strong):
-    X, y = enumeration.regression(seed, kind, width=7)
+    X, y = reference.regression(seed, kind, width=7)
     problem = Regression(Rows([torch.tensor(X), torch.tensor(y)]), 7, 0.5, intercept=True).problem
     columns, point = torch.arange(7), torch.from_numpy(np.random.default_rng(seed).random(4))
     cut = Relaxation(problem, columns[:1], columns[1:], strong=strong).cut(columns[1:5], point)
-    for others in enumeration.supports(6, 6):
+    for others in reference.supports(6, 6):
         support = [0, *(column + 1 for column in others)]
-        assert cut.top - cut.slopes[support].sum() <= enumeration.fit(X, y, support, 0.5)[0] + 1e-9 * problem.total
+        assert cut.top - cut.slopes[support].sum() <= reference.fit(X, y, support, 0.5)[0] + 1e-9 * problem.total
 
 
 @pytest.mark.parametrize("angle", [1e-4, 1e-6, 1e-8, 1e-10])
 @pytest.mark.parametrize("n_rows", [6, 40])
 def test_columns_too_alike_for_a_gram_matrix_get_no_false_proof(angle, n_rows):
-    X, y = enumeration.regression(0, n_rows=n_rows)
+    X, y = reference.regression(0, n_rows=n_rows)
     X[:, 7] = X[:, 6] + angle * y
     result = SparseRegression(2, 0.0).solve(X, y)
     assert result.bound < 1e-6 and (result.status != Status.OPTIMAL or result.objective < 1e-6)
@@ -134,7 +134,7 @@ def test_columns_too_alike_for_a_gram_matrix_get_no_false_proof(angle, n_rows):
 
 @pytest.mark.parametrize("angle", [1e-5, 1e-7, 1e-9])
 def test_an_exact_dependence_does_not_hide_a_near_one(angle):
-    X, _ = enumeration.regression(0, n_rows=40)
+    X, _ = reference.regression(0, n_rows=40)
     y = X[:, :5].sum(1)
     X[:, 7] = X[:, 5] + X[:, 6] + angle * y
     result = SparseRegression(3, 0.0).solve(X, y)
@@ -144,33 +144,33 @@ def test_an_exact_dependence_does_not_hide_a_near_one(angle):
 @pytest.mark.parametrize("angle", [1e-6, 1e-7, 1e-8])
 @pytest.mark.parametrize(("repeats", "width"), [(1, 12), (5, 12), (1, 16), (1, 1600)])
 def test_many_exact_dependences_do_not_hide_a_near_one(angle, repeats, width):
-    X, y = enumeration.regression(0, "noise", n_rows=10, width=width)
+    X, y = reference.regression(0, "noise", n_rows=10, width=width)
     X[:, 2] = X[:, 0] + X[:, 1] + angle * y
     X, y = np.tile(X, (repeats, 1)), np.tile(y, repeats)
     result = SparseRegression(3, 0.0, include=[0]).solve(X, y)
-    assert enumeration.fit(X, y, [0, 1, 2], 0.0)[0] < 1e-9
+    assert reference.fit(X, y, [0, 1, 2], 0.0)[0] < 1e-9
     assert result.bound < 1e-9 and (result.status != Status.OPTIMAL or result.objective < 1e-9)
 
 
 def test_copies_and_dummies_are_proved_without_a_ridge():
-    X, y = enumeration.regression(0, n_rows=60, width=4)
+    X, y = reference.regression(0, n_rows=60, width=4)
     X = np.column_stack([X, X[:, 0], -2 * X[:, 0], *(np.eye(size)[np.arange(60) % size] for size in (3, 4))])
     result = SparseRegression(3, 0.0).solve(X, y)
     assert result.status == Status.OPTIMAL
-    assert result.objective.item() == pytest.approx(enumeration.best(X, y, 3, 0.0)[0])
+    assert result.objective.item() == pytest.approx(reference.best(X, y, 3, 0.0)[0])
 
 
 def test_a_path_solves_every_size():
-    X, y = enumeration.regression(3, "correlated")
+    X, y = reference.regression(3, "correlated")
     for k, result in enumerate(SparseRegression(5).path(X, y)):
-        check(result, X, y, enumeration.best(X, y, k, 1.0)[0], 1.0)
+        check(result, X, y, reference.best(X, y, k, 1.0)[0], 1.0)
     assert k == 5
 
 
 def test_a_warm_start_does_not_change_the_optimum():
-    X, y = enumeration.regression(3, "correlated")
+    X, y = reference.regression(3, "correlated")
     for start in (np.eye(8)[7], np.ones(8), SparseRegression(3)(X, y)):
-        check(SparseRegression(3).solve(X, y, warm_start=start), X, y, enumeration.best(X, y, 3, 1.0)[0], 1.0)
+        check(SparseRegression(3).solve(X, y, warm_start=start), X, y, reference.best(X, y, 3, 1.0)[0], 1.0)
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_diabetes(data, k, optimum):
 
 
 def test_limits_and_interrupts_leave_an_answer_with_its_gap():
-    X, y = enumeration.regression(0, "noise", n_rows=60, width=50)
+    X, y = reference.regression(0, "noise", n_rows=60, width=50)
     with pytest.warns(LimitWarning):
         SparseRegression(12, time_limit=0)(X, y)
     with watch(lambda record: signal.raise_signal(signal.SIGINT)):
@@ -201,7 +201,7 @@ def test_limits_and_interrupts_leave_an_answer_with_its_gap():
 
 
 def test_each_item_of_a_batch_has_its_own_status_and_support():
-    X, y = enumeration.regression(0, "noise", n_rows=60, width=50)
+    X, y = reference.regression(0, "noise", n_rows=60, width=50)
     targets = np.stack([y, 0 * y])
     result = SparseRegression(12, time_limit=0).solve(X, targets)
     assert result.status.tolist() == [Status.LIMIT, Status.OPTIMAL]
@@ -212,33 +212,31 @@ def test_each_item_of_a_batch_has_its_own_status_and_support():
 
 def test_an_empty_domain_raises_when_the_layer_is_called():
     with pytest.raises(SolveError, match="INFEASIBLE"):
-        SparseRegression(1, A_eq=[[1] * 8], b_eq=[2])(*enumeration.regression(0))
+        SparseRegression(1, A_eq=[[1] * 8], b_eq=[2])(*reference.regression(0))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_uneven_and_empty_shards_match_one_process(method):
-    X, y = map(torch.tensor, enumeration.regression(0, "constant", n_rows=300))
+    X, y = map(torch.tensor, reference.regression(0, "constant", n_rows=300))
 
-    def solve(rows, reduce):
+    def solve(rows, processes):
         budget = Budget(Limits(1e-4))
-        regression = Regression(Rows([X[rows], y[rows]], reduce, rows.start), 8, 500.0, intercept=True)
-        selector = regression.selector(
-            method, Method(METHODS[method]), Rules.of(2, 8, X.device), None, budget, rows.start == 0
-        )
-        return selector.finish(run(selector, budget, reduce=reduce).state, budget).support.tolist()
+        regression = Regression(Rows([X[rows], y[rows]], processes, rows.start), 8, 500.0, intercept=True)
+        selector = regression.selector(method, Method(METHODS[method]), Rules.of(2, 8, X.device), None, budget)
+        return selector.finish(run(selector, budget, reduce=processes.reduce).state, budget).support.tolist()
 
     expected = SparseRegression(2, 500.0, method=method).solve(X, y).support.tolist()
     assert run_sharded(solve, [slice(0, 211), slice(211, 211), slice(211, 300)]) == [expected] * 3
 
 
 def test_the_objective_has_the_envelope_gradient():
-    X, y = (torch.tensor(part, requires_grad=True) for part in enumeration.regression(0, n_rows=8, width=4))
+    X, y = (torch.tensor(part, requires_grad=True) for part in reference.regression(0, n_rows=8, width=4))
     ridge = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda X, y, ridge: SparseRegression(2, ridge).solve(X, y).objective, (X, y, ridge))
 
 
 def test_duplicate_columns_without_a_ridge_have_a_finite_gradient():
-    X, y = (torch.tensor(part, requires_grad=True) for part in enumeration.regression(0, "duplicates"))
+    X, y = (torch.tensor(part, requires_grad=True) for part in reference.regression(0, "duplicates"))
     SparseRegression(3, 0.0, include=[0, 4])(X, y).weight.square().sum().backward()
     assert X.grad.abs().max() < 100
 
@@ -263,4 +261,4 @@ def test_duplicate_columns_without_a_ridge_have_a_finite_gradient():
 )
 def test_bad_input_is_named(action, message):
     with pytest.raises(InputError, match=message):
-        action(*enumeration.regression(0))
+        action(*reference.regression(0))

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchopt_lab import InputError, Status
-from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.modules import SparseRegression
 from torchopt_lab.subset import sums
 

@@ -10,10 +10,11 @@ from tests.shards import run_sharded
 from tests.svm.problems import problem
 from torchopt_lab import Status
 from torchopt_lab.core.loop import Budget, Limits, run
+from torchopt_lab.core.processes import ALONE
 from torchopt_lab.core.reduce import one_process
 from torchopt_lab.svm.blocks import as_block
-from torchopt_lab.svm.fitting import METHODS, Method
 from torchopt_lab.svm.rows import Rows
+from torchopt_lab.svm.solve import METHODS, Method
 
 X, Y = problem(0, count=300, width=3)
 
@@ -33,12 +34,13 @@ def rows_of(part, reduce=one_process, sparse=False):
 
 @pytest.mark.parametrize(("name", "direct"), [*((name, True) for name in METHODS), ("newton", False)])
 def test_uneven_and_empty_shards_match_one_process(name, direct):
-    def fit(part, reduce):
+    def fit(part, processes):
+        reduce = processes.reduce
         rows = replace(rows_of(part, reduce, sparse=not direct), direct=direct)
         method, budget = Method(name), Budget(Limits(1e-4, 100))
         return method.result(rows, run(method.solver(rows), budget, reduce=reduce), budget, torch.float64)
 
-    whole = fit(slice(0, 300), one_process)
+    whole = fit(slice(0, 300), ALONE)
     assert whole.status < Status.LIMIT
     for found in run_sharded(fit, [slice(0, 299), slice(299, 299), slice(299, 300)]):
         torch.testing.assert_close((*found.solution, found.bound), (*whole.solution, whole.bound), rtol=1e-5, atol=1e-6)

@@ -4,13 +4,17 @@ from functools import partial
 
 import torch
 
-from tests.completion import dense
+from tests.completion import reference
 from torchopt_lab import modules, trainers
 from torchopt_lab.cutting import Domain
-from torchopt_lab.knapsack.planted import published_instance
-from torchopt_lab.subset.planted import planted
+from torchopt_lab.datasets.knapsacks import published_instance
+from torchopt_lab.datasets.regressions import planted
 
-MATRIX, FEATURES, ROW_FEATURES = dense.holed(0, 41, 12, noise=0.3), dense.normal(1, 12, 6), dense.normal(2, 41, 2)
+MATRIX, FEATURES, ROW_FEATURES = (
+    reference.holed(0, 41, 12, noise=0.3),
+    reference.normal(1, 12, 6),
+    reference.normal(2, 41, 2),
+)
 X, Y, _ = planted(401, 14, 6, noise=2.0, correlation=0.8)
 REWARDS, SCENARIOS = published_instance(301, 7)
 DOMAIN = Domain(2, 1, integer_bounds=(-3, 3), continuous_bounds=(-5, 5))

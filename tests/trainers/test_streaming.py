@@ -8,8 +8,8 @@ from tests.trainers import problems
 from tests.trainers.fitting import fit
 from torchopt_lab import InputError, Observed, trainers
 from torchopt_lab.completion import problem
-from torchopt_lab.files.streams import open_stream
-from torchopt_lab.interpretable.planted import planted_features
+from torchopt_lab.datasets.features import planted_features
+from torchopt_lab.files.tables.streams import open_stream
 from torchopt_lab.modules import MatrixCompletion
 from torchopt_lab.trainers import ratings
 

@@ -9,7 +9,7 @@ import torch
 
 from tests.trainers.fitting import fit
 from tests.trainers.problems import PROBLEMS
-from torchopt_lab.cutting.cbc import Cbc
+from torchopt_lab.mip.cbc import Cbc
 
 
 class Die(lightning.Callback):

@@ -14,8 +14,10 @@ from torchopt_lab.completion import kernel
 from torchopt_lab.completion.model import ColumnModel
 from torchopt_lab.completion.problem import Fit, Problem
 from torchopt_lab.completion.regression import FeatureBasis
-from torchopt_lab.core.linalg import conjugate_gradient, unpack
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.state import checkpointed
+from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
+from torchopt_lab.linalg.small_systems import unpack
 
 LARGEST_DIRECT_RANK = 20
 """Above this, a few conjugate-gradient steps are cheaper than forming Gram matrices."""
@@ -27,6 +29,7 @@ _RIDGE_DECAY = 0.3
 _DECAYING_SWEEPS = 8
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class AlsState:
     rows: Tensor

@@ -17,9 +17,10 @@ from torchopt_lab.completion import kernel
 from torchopt_lab.completion.model import ColumnModel, design_covariance, offset_covariance
 from torchopt_lab.completion.prior import Prior, PriorFamily, Projection
 from torchopt_lab.completion.problem import Fit, Problem
-from torchopt_lab.core.linalg import invert_positive_, pack, unpack
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.reduce import together
+from torchopt_lab.core.state import checkpointed
+from torchopt_lab.linalg.small_systems import invert_positive_, pack, unpack
 
 _WARM_UP_SWEEPS = 3
 _WARM_UP_NOISE = 0.02  # Low, because weak factors that start under the noise never recover.
@@ -27,6 +28,7 @@ _SAMPLE_TOL = 0.005
 _BIAS_PASSES = 8
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class BayesState:
     """The rows' posteriors are not kept: each sweep finds them from the columns'."""

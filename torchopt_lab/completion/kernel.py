@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.pattern import BLOCK_ROWS, Pattern
-from torchopt_lab.core.linalg import solve_positive_, triangle, unpack
+from torchopt_lab.linalg.small_systems import solve_positive_, triangle, unpack
 
 _VECTOR_WIDTH = 16  # The sparse sum is up to twice as fast on whole SIMD registers.
 _BLOCK_NUMBERS = 2**21

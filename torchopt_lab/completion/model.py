@@ -10,7 +10,7 @@ from torchopt_lab.completion import kernel
 from torchopt_lab.completion.gradients import RowFactors, SeparableObjective
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core.autograd import product
-from torchopt_lab.core.linalg import invert_positive_, pack, triangle
+from torchopt_lab.linalg.small_systems import invert_positive_, pack, triangle
 
 _PAIR_NUMBERS = 2**20
 

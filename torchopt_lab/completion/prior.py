@@ -12,8 +12,10 @@ from torch import Tensor
 
 from torchopt_lab.completion.regression import FeatureBasis, row_inputs
 from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.core.state import checkpointed
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class Prior:
     """Small matrices, all in float64."""

@@ -16,7 +16,7 @@ from torchopt_lab.core.precision import full_precision
 
 
 @dataclass(frozen=True)
-class Rows:
+class FoldedRows:
     """The work is done in the model's precision, and predictions come back in that of the values."""
 
     model: ColumnModel
@@ -55,7 +55,7 @@ class Rows:
             prior_mean = product(row_inputs(pattern.row_counts, self.count_range, self.row_features), self.row_prior)
         return pattern, self.observed.values.to(self.model.columns.dtype), prior_mean
 
-    def _asked(self, rows: Tensor, cols: Tensor) -> tuple["Rows", Tensor, Tensor]:
+    def _asked(self, rows: Tensor, cols: Tensor) -> tuple["FoldedRows", Tensor, Tensor]:
         """The rows worth solving for, and the checked indices into them."""
         rows, cols = entry_indices(self.observed, rows, cols)
         if 2 * rows.numel() > self.observed.shape[0]:

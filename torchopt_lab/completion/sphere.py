@@ -14,12 +14,14 @@ from torchopt_lab.completion.model import ColumnModel
 from torchopt_lab.completion.problem import Fit, Problem
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.state import checkpointed
 
 PUBLISHED_ANGLE = math.pi / 64
 PUBLISHED_RIDGE = 1e-6
 PUBLISHED_STEPS = 50
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class SphereState:
     point: Tensor

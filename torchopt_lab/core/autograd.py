@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import worth_halving
 from torchopt_lab.core.precision import full_precision
+
+_THREADED_CELLS = 2**15
+"""Below this size torch multiplies on one thread anyway."""
 
 
 def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,6 +27,11 @@ def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
             return rule(ctx, *gradients)
 
     return guarded
+
+
+def worth_halving(matrix: Tensor, dim: int) -> bool:
+    """Whether to multiply a long, thin matrix as a batch of its two halves. Threads share one such product badly."""
+    return matrix.ndim == 2 and matrix.numel() >= _THREADED_CELLS and matrix.shape[dim] % 2 == 0
 
 
 class _Product(torch.autograd.Function):

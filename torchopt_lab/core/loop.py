@@ -42,8 +42,17 @@ class Budget:
 
     def __init__(self, limits: Limits, whole: "Budget | None" = None) -> None:
         self.limits, self._whole = limits, whole
-        self.interrupted = False
-        self._started = time.perf_counter()
+        self._interrupted, self._started = False, time.perf_counter()
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C was pressed, in this solve or in any other part of the whole."""
+        return self._interrupted if self._whole is None else self._whole.interrupted
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        if self._whole is not None:
+            self._whole.interrupt()
 
     @property
     def tol(self) -> float:
@@ -63,6 +72,12 @@ class Budget:
     def share(self, fraction: float) -> "Budget":
         """A budget for one of several solves, with this share of the time left. Ctrl-C on the whole ends it too."""
         return Budget(replace(self.limits, time_limit=self.remaining * fraction), self)
+
+    def aiming_at(self, tol: float) -> "Budget":
+        """The same limits and clock, with another tolerance."""
+        aim = Budget(replace(self.limits, tol=tol), self)
+        aim._started = self._started
+        return aim
 
 
 class Measure(NamedTuple):
@@ -104,14 +119,24 @@ def watch(watcher: Watcher | None) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def run(solver: Solver[State], budget: Budget, state: State | None = None, reduce: Reduce = one_process) -> Run[State]:
+def as_recorded(record: Record) -> Record:
+    return record
+
+
+def run(
+    solver: Solver[State],
+    budget: Budget,
+    state: State | None = None,
+    reduce: Reduce = one_process,
+    shown: Callable[[Record], Record] = as_recorded,
+) -> Run[State]:
     """Steps until every item is finished or a limit is met. At least one step is taken, so an answer exists."""
     history: list[Record] = []
     with deferred_interrupt(budget):
         with watch(None):
             current, over = solver.start() if state is None else state, False
         while not over:
-            current, over = advance(solver, current, budget, history, reduce)
+            current, over = advance(solver, current, budget, history, reduce, shown)
     return Run(current, history[-1].error <= budget.tol, tuple(history))
 
 
@@ -121,7 +146,7 @@ def advance(
     budget: Budget,
     history: list[Record],
     reduce: Reduce,
-    shown: Callable[[Record], Record] = lambda record: record,
+    shown: Callable[[Record], Record] = as_recorded,
 ) -> tuple[State, bool]:
     """One step for any driver, recorded in `history`. Returns the new state, and whether the run is over."""
     watcher, iteration = _watcher.get(), history[-1].iteration + 1 if history else 1
@@ -147,7 +172,7 @@ def deferred_interrupt(budget: Budget) -> Iterator[None]:
         return
 
     def spend_budget(*_: object) -> None:
-        budget.interrupted = True
+        budget.interrupt()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, spend_budget)

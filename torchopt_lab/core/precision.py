@@ -7,6 +7,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+TINY = 1e-300
+"""A positive float64 whose reciprocal is finite: a floor for divisors."""
+ROUNDING = 8 * torch.finfo(torch.float64).eps
+"""Times a condition number, the relative error that a change to orthonormal coordinates is taken to make."""
+
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The dtype to compute in: the widest of the inputs', and at least float32."""

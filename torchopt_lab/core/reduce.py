@@ -1,7 +1,6 @@
 """The hook through which a solver passes every sum over rows."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,13 +33,3 @@ def together(reduce: Reduce, *totals: Tensor) -> list[Tensor]:
         return list(totals)
     summed = reduce(torch.cat([total.flatten() for total in totals])).split([total.numel() for total in totals])
     return [part.view(total.shape).to(total.dtype) for part, total in zip(summed, totals, strict=True)]
-
-
-class Processes(NamedTuple):
-    """How a process takes part in a solve. The one leader runs the steps that cannot be shared."""
-
-    reduce: Reduce = one_process
-    leader: bool = True
-
-
-ALONE = Processes()

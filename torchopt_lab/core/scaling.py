@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.linear import LinearModel
+
 
 class Scaling(NamedTuple):
     mean: Tensor
@@ -13,7 +15,9 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Tensor) -> "Scaling":
-        """From the cells that are not NaN."""
+        """From the cells that are not NaN. A sparse matrix is not centred, which an intercept makes up for."""
+        if matrix.is_sparse:
+            return cls._of_sparse(matrix)
         # About one of each column's own values, so that a constant column has exactly no spread.
         origin = matrix.nan_to_num(-torch.inf).amax(0).nan_to_num(neginf=0.0)
         apart = matrix - origin
@@ -22,11 +26,32 @@ class Scaling(NamedTuple):
         spread = apart.sub_(mean).square_().nanmean(0).sqrt() * size
         return cls(origin + mean * size, torch.where(spread > 0, spread, 1.0))
 
+    @classmethod
+    def _of_sparse(cls, matrix: Tensor) -> "Scaling":
+        (count, width), columns, values = matrix.shape, matrix.indices()[1], matrix.values()
+        zeros = values.new_zeros(width)
+        size = zeros.scatter_reduce(0, columns, values.abs(), "amax").clamp(min=torch.finfo(matrix.dtype).tiny)
+        units = values / size[columns]
+        mean = zeros.index_add(0, columns, units) / count
+        absent = count - columns.bincount(minlength=width)
+        spread = size * ((absent * mean**2).index_add(0, columns, (units - mean[columns]) ** 2) / count).sqrt()
+        return cls(zeros, torch.where(spread > 0, spread, size))
+
     def apply(self, matrix: Tensor) -> Tensor:
-        return (matrix - self.mean) / self.spread
+        if not matrix.is_sparse:
+            return (matrix - self.mean) / self.spread
+        scaled = matrix.values() / self.spread[matrix.indices()[1]]
+        return torch.sparse_coo_tensor(
+            matrix.indices(), scaled, matrix.shape, is_coalesced=True, check_invariants=False
+        )
 
     def undo(self, matrix: Tensor) -> Tensor:
         return matrix * self.spread + self.mean
+
+    def in_original_units(self, model: LinearModel) -> LinearModel:
+        """The model that predicts from the original columns what `model` does from the standardised ones."""
+        weight = model.weight / self.spread
+        return LinearModel(weight, model.bias - weight @ self.mean)
 
 
 def root_mean_square(errors: Tensor) -> float:

@@ -13,7 +13,7 @@ from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, deferred_interrupt
 from torchopt_lab.core.result import Result
-from torchopt_lab.cutting.solver import Solver
+from torchopt_lab.cutting.solver import OuterApproximation
 
 Solution = TypeVar("Solution")
 
@@ -30,7 +30,7 @@ def check_batch_memory(shape: torch.Size, inputs: Iterable[tuple[Tensor, int]], 
     checks.check_memory(f"Holding the data and the answers of {count:,} problem(s)", needed, remedy)
 
 
-def solve_each(solver_of: Callable[[int], Solver], count: int, budget: Budget) -> Result[Tensor]:
+def solve_each(solver_of: Callable[[int], OuterApproximation], count: int, budget: Budget) -> Result[Tensor]:
     """A float64 result with one batch dimension. A problem without an answer has NaN for its solution."""
     answers, rounds = [], 0
     with deferred_interrupt(budget):

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.result import Status
 from torchopt_lab.cutting.neighbours import open_points
-from torchopt_lab.cutting.search import Search, relative_gap
+from torchopt_lab.cutting.search import Search
 
 _BATCH = 8
 """Cuts in a round."""

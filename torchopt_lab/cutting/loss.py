@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.rows import Rows, Sample
 from torchopt_lab.cutting.domain import Domain, Region
-from torchopt_lab.cutting.oracle import Rows, Sample
-from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.cutting.solver import Method, OuterApproximation
 
 _CHUNK_CELLS = 2**19
 
@@ -77,11 +77,12 @@ class LossOracle:
 
 
 def loss_solver(
-    oracle: LossOracle, domain: Domain, method: Method, warm_start: Tensor | None = None, *, leader: bool = True
-) -> Solver:
+    oracle: LossOracle, domain: Domain, method: Method, warm_start: Tensor | None = None
+) -> OuterApproximation:
     region = Region.of(domain)
     origin = torch.from_numpy(region.snap(np.zeros((1, region.size)))).to(oracle.device)
     # An objective this far under its size at the origin is rounding, and no gap can be relative to it.
     negligible = 1e-16 * oracle(origin, None)[0].abs().nan_to_num(0.0, 0.0).item()
-    reduce = oracle.rows.reduce
-    return Solver(domain, oracle, method, starts=warm_start, negligible=negligible, reduce=reduce, leader=leader)
+    return OuterApproximation(
+        domain, oracle, method, starts=warm_start, negligible=negligible, processes=oracle.rows.processes
+    )

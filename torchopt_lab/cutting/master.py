@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchopt_lab.core.result import Status
-from torchopt_lab.cutting.backend import Backend, Reply
-from torchopt_lab.cutting.cbc import Cbc
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Region
-from torchopt_lab.cutting.highs import Highs
-
-BACKENDS: dict[str, type[Backend]] = {"cbc": Cbc, "highs": Highs}
+from torchopt_lab.mip.backend import Reply
+from torchopt_lab.mip.cbc import Cbc
+from torchopt_lab.mip.choice import BACKENDS
+from torchopt_lab.mip.highs import Highs
 
 _LARGEST, _SMALLEST = 1e3, 1e-6
 """The range of the coefficients that a backend is shown."""

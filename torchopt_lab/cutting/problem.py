@@ -14,11 +14,11 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result, Status
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.batch import check_batch_memory, solve_each
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.gradients import attach
 from torchopt_lab.cutting.loss import Loss, LossOracle, loss_solver
-from torchopt_lab.cutting.oracle import Rows
 from torchopt_lab.cutting.solver import Method
 from torchopt_lab.cutting.stationary import Conditions
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from torchopt_lab.core.result import Status
+from torchopt_lab.core.rows import Sample
 from torchopt_lab.cutting.cuts import Cuts
-from torchopt_lab.cutting.oracle import Sample
 from torchopt_lab.cutting.search import Search
 
 

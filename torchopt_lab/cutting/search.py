@@ -8,15 +8,16 @@ import numpy as np
 from torchopt_lab.core import checks
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Status
-from torchopt_lab.cutting.backend import Reply
+from torchopt_lab.core.rows import Sample
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.leader import Evaluate
 from torchopt_lab.cutting.master import Master, Model, continuous_units, near_bounds
-from torchopt_lab.cutting.oracle import Oracle, Sample
+from torchopt_lab.cutting.oracle import Oracle
 from torchopt_lab.cutting.polish import polish
-from torchopt_lab.cutting.state import State
-from torchopt_lab.cutting.team import Evaluate
+from torchopt_lab.cutting.state import CuttingState
 from torchopt_lab.cutting.walls import require_finite, walls_at
+from torchopt_lab.mip.backend import Reply
 
 _FAR = 1e20
 _RETREATS = 60
@@ -40,17 +41,10 @@ class Setting:
     seed: int
 
 
-def relative_gap(objective: float, bound: float, negligible: float) -> float:
-    if bound >= objective:
-        return 0.0
-    size = max(abs(objective), negligible)
-    return (objective - bound) / size if 0 < size < math.inf else math.inf
-
-
 class Search:
-    """A `State` opened for one round on the leader, with its tensors as arrays."""
+    """A `CuttingState` opened for one round on the leader, with its tensors as arrays."""
 
-    def __init__(self, setting: Setting, state: State, evaluate: Evaluate, budget: Budget) -> None:
+    def __init__(self, setting: Setting, state: CuttingState, evaluate: Evaluate, budget: Budget) -> None:
         self.setting, self.evaluate, self.budget = setting, evaluate, budget
         self.region = Region.of(setting.domain)
         self.round, self.stage, self.stage_rounds = state.round, state.stage, state.stage_rounds
@@ -63,12 +57,12 @@ class Search:
         self.incumbent = None if state.incumbent is None else state.incumbent.cpu().numpy()
         self.core = None if state.core is None else state.core.cpu().numpy()
 
-    def close(self) -> State:
+    def close(self) -> CuttingState:
         held = vars(self) | self.cuts._asdict() | {f"wall_{name}": part for name, part in self.walls._asdict().items()}
-        parts = {field.name: held[field.name] for field in fields(State)}
+        parts = {field.name: held[field.name] for field in fields(CuttingState)}
         arrays = {name: checks.as_tensor(name, part) for name, part in parts.items() if isinstance(part, np.ndarray)}
         parts.update(arrays)
-        return State(**parts)
+        return CuttingState(**parts)
 
     def advance(self) -> None:
         """One round of the method."""

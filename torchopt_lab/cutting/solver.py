@@ -1,6 +1,6 @@
 """Outer approximation: minimises a convex function, given by an oracle, over a `Domain`.
 
-    solver = Solver(domain, oracle, Method("hybrid"), starts=..., lower_bound=0.0)
+    solver = OuterApproximation(domain, oracle, Method("hybrid"), starts=..., lower_bound=0.0)
     answer, history = solver.solve(budget)
 
 `oracle.py` says what an oracle is. Another driver calls `start`, then `step` and `measure` until the error is not
@@ -17,18 +17,20 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.loop import Budget, Measure, run
 from torchopt_lab.core.precision import solving
-from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.result import Record, Status
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.hybrid import Hybrid
-from torchopt_lab.cutting.master import BACKENDS, Master
+from torchopt_lab.cutting.leader import Evaluate, LeaderAndFollowers
+from torchopt_lab.cutting.master import Master
 from torchopt_lab.cutting.oracle import Oracle
 from torchopt_lab.cutting.published import Exact, Stochastic
-from torchopt_lab.cutting.search import Search, Setting, relative_gap
-from torchopt_lab.cutting.state import State, first_state
-from torchopt_lab.cutting.team import Evaluate, Team
+from torchopt_lab.cutting.search import Search, Setting
+from torchopt_lab.cutting.state import CuttingState, first_state
+from torchopt_lab.mip.choice import BACKENDS
 
 METHODS: dict[str, type[Search]] = {"hybrid": Hybrid, "exact": Exact, "stochastic": Stochastic}
 
@@ -69,7 +71,7 @@ class Answer(NamedTuple):
     status: Status
 
 
-class Solver:
+class OuterApproximation:
     """
     Args:
         starts: (m, size) points to cut first; the best feasible one is the first incumbent. They are rounded and
@@ -77,7 +79,7 @@ class Solver:
         lower_bound: A value that the objective is known not to fall below on the domain.
         negligible: The gap is relative to the objective, or to this if it is larger. Where the optimum may be zero,
             pass the size below which it counts as zero.
-        reduce, leader: For several processes. Only the leader needs a backend.
+        processes: Of several, only the leader needs a backend.
     """
 
     def __init__(
@@ -89,10 +91,9 @@ class Solver:
         starts: Tensor | None = None,
         lower_bound: float = -math.inf,
         negligible: float = 0.0,
-        reduce: Reduce = one_process,
-        leader: bool = True,
+        processes: Processes = ALONE,
     ) -> None:
-        self.method, self.region, self.team = method, Region.of(domain), Team(oracle, reduce, leader)
+        self.method, self.region, self.group = method, Region.of(domain), LeaderAndFollowers(oracle, processes)
         given = np.zeros((1, self.region.size)) if starts is None else starts.detach().cpu().double().numpy()
         self.setting = Setting(
             domain,
@@ -105,11 +106,11 @@ class Solver:
             method.seed,
         )
 
-    def start(self) -> State:
+    def start(self) -> CuttingState:
         sampled = self.method.name == "stochastic" or self.setting.sample_size is not None
         return first_state(self.region.size, self.setting.lower_bound, sampled)
 
-    def step(self, state: State, budget: Budget) -> State:
+    def step(self, state: CuttingState, budget: Budget) -> CuttingState:
         def advance(search: Search) -> None:
             search.round += 1
             if (self.region.lower > self.region.upper).any():
@@ -119,7 +120,7 @@ class Solver:
 
         return self._on_leader(state, budget, advance)
 
-    def measure(self, state: State) -> Measure:
+    def measure(self, state: CuttingState) -> Measure:
         """The error is the gap; it is NaN, which also ends a run, when the search can go no further."""
         if state.verdict is not None:
             error = math.nan if state.verdict in (Status.LIMIT, Status.FAILED) else 0.0
@@ -128,7 +129,7 @@ class Solver:
         numbers = torch.from_numpy(np.array([state.objective, error, state.bound])).to(self.setting.oracle.device)
         return Measure(numbers[0], numbers[1], None if self.method.name == "stochastic" else numbers[2])
 
-    def finish(self, state: State, budget: Budget) -> Answer:
+    def finish(self, state: CuttingState, budget: Budget) -> Answer:
         """The best answer in a state, which costs a pass over the data if its cuts are sampled."""
         status = Status.LIMIT if state.verdict is None else Status(state.verdict)
         proves = self.method.name != "stochastic"
@@ -146,16 +147,16 @@ class Solver:
         proved = point is not None and gap <= budget.tol
         return Answer(point, state.objective, state.bound, gap, Status.OPTIMAL if proved else status)
 
-    def solve(self, budget: Budget, state: State | None = None) -> tuple[Answer, tuple[Record, ...]]:
-        ran = run(self, budget, state, self.team.reduce)
+    def solve(self, budget: Budget, state: CuttingState | None = None) -> tuple[Answer, tuple[Record, ...]]:
+        ran = run(self, budget, state, self.group.processes.reduce)
         return self.finish(ran.state, budget), ran.history
 
-    def _on_leader(self, state: State, budget: Budget, work: Callable[[Search], None]) -> State:
-        def task(evaluate: Evaluate) -> State:
+    def _on_leader(self, state: CuttingState, budget: Budget, work: Callable[[Search], None]) -> CuttingState:
+        def task(evaluate: Evaluate) -> CuttingState:
             search = METHODS[self.method.name](self.setting, state, evaluate, budget)
             with np.errstate(over="ignore", invalid="ignore"):
                 work(search)
             return search.close()
 
         with solving(self.setting.oracle.device):
-            return self.team.decide(task)
+            return self.group.decide(task)

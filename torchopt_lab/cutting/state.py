@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.state import checkpointed
 
+
+@checkpointed(formerly="State")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class State:
+class CuttingState:
     """The same in every process. The tensors are on the CPU, beside the master, which is rebuilt from them."""
 
     round: int
@@ -39,9 +42,9 @@ class State:
     """A `Status`, once the search has ended for a reason other than its gap."""
 
 
-def first_state(size: int, bound: float, sampled: bool) -> State:
+def first_state(size: int, bound: float, sampled: bool) -> CuttingState:
     table, column = (torch.empty(shape, dtype=torch.float64, device="cpu") for shape in ((0, size), (0,)))
-    return State(
+    return CuttingState(
         round=0,
         stage="start",
         stage_rounds=0,

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import graded
+from torchopt_lab.core.indexing import take_rows
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Result
@@ -14,8 +16,7 @@ from torchopt_lab.ellipsoid import gradient
 from torchopt_lab.ellipsoid.geometry import Ellipsoid
 from torchopt_lab.ellipsoid.methods import Method
 from torchopt_lab.ellipsoid.problem import Problem
-from torchopt_lab.leverage.gram import information, take_rows
-from torchopt_lab.leverage.results import graded
+from torchopt_lab.linalg.gram import information
 
 _SINGLE_TOL = 1e-4
 

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import graded
+from torchopt_lab.core.indexing import members
 from torchopt_lab.core.loop import Budget, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Result
@@ -14,8 +16,8 @@ from torchopt_lab.ellipsoid import gradient
 from torchopt_lab.ellipsoid.exchange import Exchange
 from torchopt_lab.ellipsoid.methods import Method
 from torchopt_lab.ellipsoid.problem import Problem
-from torchopt_lab.leverage.gram import information, inverse_root, members
-from torchopt_lab.leverage.results import graded
+from torchopt_lab.linalg.cholesky import inverse_root
+from torchopt_lab.linalg.gram import information
 
 _MAX_RUNS = 10**9
 

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.core.indexing import members, take_rows
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.leverage.gram import TINY, members, shifted_cholesky, take_rows
+from torchopt_lab.core.precision import TINY
+from torchopt_lab.linalg.cholesky import shifted_cholesky
 
 _RIDGE = 1e-7
 _LEAST_GAIN = 1 + 1e-9

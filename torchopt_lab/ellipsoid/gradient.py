@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core.indexing import members
 from torchopt_lab.ellipsoid.newton import curvature, in_support
 from torchopt_lab.ellipsoid.problem import Weighting
-from torchopt_lab.leverage.gram import information, inverse_root, members, shifted_cholesky, standardised
-from torchopt_lab.leverage.rows import Rows
+from torchopt_lab.linalg.cholesky import inverse_root, shifted_cholesky
+from torchopt_lab.linalg.gram import information, standardised
+from torchopt_lab.linalg.whitening import WhitenedRows
 
 _SINGULAR = 1e-10
 _MAX_CHECKED_ROWS = 4000
@@ -36,7 +38,7 @@ class _OptimalWeights(torch.autograd.Function):
         return 2 * pull @ root.mT, None
 
 
-def support(rows: Rows, weighting: Weighting) -> tuple[Tensor, Tensor, Tensor]:
+def support(rows: WhitenedRows, weighting: Weighting) -> tuple[Tensor, Tensor, Tensor]:
     """The rows that have weight: their index, and their whitened points and weights, differentiable in the data."""
     places, _ = members(weighting.weights > 0)
     index = weighting.chosen.gather(1, places)
@@ -44,7 +46,7 @@ def support(rows: Rows, weighting: Weighting) -> tuple[Tensor, Tensor, Tensor]:
     return index, points, _OptimalWeights.apply(points, weighting.weights.gather(1, places))
 
 
-def degenerate(rows: Rows, weighting: Weighting, tol: float) -> Tensor:
+def degenerate(rows: WhitenedRows, weighting: Weighting, tol: float) -> Tensor:
     """Where the weights may not be unique or smooth: a boundary row has none, or the boundary rows are redundant."""
     size = rows.width
     index, real = members(weighting.scores >= size * (1 - min(10 * max(tol, 1e-10), 0.01)))

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
-from torchopt_lab.leverage.gram import information, inverse_root
-from torchopt_lab.leverage.rows import Rows
+from torchopt_lab.linalg.cholesky import inverse_root
+from torchopt_lab.linalg.gram import information
+from torchopt_lab.linalg.whitening import WhitenedRows
 
 
-def extreme_rows(rows: Rows, seed: int) -> Tensor:
+def extreme_rows(rows: WhitenedRows, seed: int) -> Tensor:
     """(B, width): each is the farthest row along a random direction orthogonal to those before it."""
     transform = rows.transform
     directions = randomness.normal(randomness.stream(seed, 0), (rows.width, rows.width, 1), transform)
@@ -22,7 +23,7 @@ def extreme_rows(rows: Rows, seed: int) -> Tensor:
     return torch.cat(chosen, 1)
 
 
-def spanning(rows: Rows, index: Tensor, seed: int) -> Tensor:
+def spanning(rows: WhitenedRows, index: Tensor, seed: int) -> Tensor:
     """`index`, with extreme rows added for the batch items where it is close to singular."""
     points = rows.take(index)
     root, _ = inverse_root(information(points, torch.ones_like(points[..., 0])))

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.inputs import Footprint
 from torchopt_lab.core.loop import Budget, run
 from torchopt_lab.core.result import Record
 from torchopt_lab.ellipsoid.problem import Problem, Weighting, weigh
 from torchopt_lab.ellipsoid.sampling import Sampling
 from torchopt_lab.ellipsoid.wolfe_atwood import WolfeAtwood
 from torchopt_lab.ellipsoid.working_set import WorkingSet
-from torchopt_lab.leverage.inputs import Footprint
-from torchopt_lab.leverage.rows import Rows, whiten, whiten_roughly
+from torchopt_lab.linalg.whitening import WhitenedRows, whiten, whiten_roughly
 
 DEFAULT_MAX_ITER = {"working-set": 100, "wolfe-atwood": 10_000, "sampled": 10_000}
 
@@ -45,7 +45,7 @@ class Method:
         """`whole` is for a caller that whitens all the rows at once, as Wolfe-Atwood does."""
         return Footprint(3, 12) if whole or self.name == "wolfe-atwood" else Footprint(0, 10)
 
-    def rows(self, X: Tensor, *, lifted: bool = False) -> Rows:
+    def rows(self, X: Tensor, *, lifted: bool = False) -> WhitenedRows:
         """Only the default can do with rough leverage scores."""
         return (whiten_roughly if self.name == "working-set" else whiten)("X", X.detach(), lifted=lifted)
 

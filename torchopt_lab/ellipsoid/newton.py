@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.indexing import members, take_rows
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.leverage.gram import cholesky_solver, members, shifted_cholesky, standardised, take_rows
-from torchopt_lab.leverage.interior import step_length
+from torchopt_lab.linalg.cholesky import cholesky_solver, shifted_cholesky
+from torchopt_lab.linalg.gram import standardised
+from torchopt_lab.linalg.step_length import step_length
 
 _MAX_STEPS = 60
 _POLISH_STEPS = 8

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.indexing import members
 from torchopt_lab.core.loop import Measure
-from torchopt_lab.leverage.gram import information, inverse_root, log_determinant, members
-from torchopt_lab.leverage.rows import Rows
+from torchopt_lab.linalg.cholesky import inverse_root, log_determinant
+from torchopt_lab.linalg.gram import information
+from torchopt_lab.linalg.whitening import WhitenedRows
 
 FAR_INSIDE = 0.9
 _SCREENED_ROWS = 10_000
@@ -29,7 +31,7 @@ class Weighting(NamedTuple):
         return torch.zeros_like(self.scores).scatter_add_(1, self.chosen, self.weights)
 
 
-def weigh(rows: Rows, index: Tensor, weights: Tensor, leverage: Tensor | None = None) -> Weighting:
+def weigh(rows: WhitenedRows, index: Tensor, weights: Tensor, leverage: Tensor | None = None) -> Weighting:
     """One pass over all the rows; or, given their leverage, over those that it cannot prove to be far inside."""
     points = rows.take(index)
     root, _ = inverse_root(information(points, weights))
@@ -46,7 +48,7 @@ def weigh(rows: Rows, index: Tensor, weights: Tensor, leverage: Tensor | None = 
 
 @dataclass(frozen=True)
 class Problem:
-    rows: Rows
+    rows: WhitenedRows
     covering: bool
     """Whether the objective is the ellipsoid's -log det shape, or the design's log det M."""
 

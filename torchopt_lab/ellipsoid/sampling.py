@@ -9,8 +9,8 @@ from torch import Tensor
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.ellipsoid.kumar_yildirim import spanning
-from torchopt_lab.leverage.rows import Rows
-from torchopt_lab.leverage.sketch import SKETCH_ERROR, sketched_scores
+from torchopt_lab.linalg.sketch import SKETCH_ERROR, sketched_scores
+from torchopt_lab.linalg.whitening import WhitenedRows
 
 _DEFAULT_FRACTION = 0.1
 
@@ -30,7 +30,7 @@ class Sampling:
         if self.fraction is not None and checks.real_number("fraction", self.fraction) > 1:
             raise InputError(f"fraction is the share of the rows kept, and must be at most 1, not {self.fraction!r}.")
 
-    def choose(self, rows: Rows, seed: int) -> Tensor:
+    def choose(self, rows: WhitenedRows, seed: int) -> Tensor:
         """The sampled rows (B, s). An item that needs fewer than s repeats its first, which changes nothing."""
         exact = self.scores == "exact"
         scores = rows.leverage if exact else sketched_scores(rows, randomness.stream(seed, 1))

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.indexing import members, take_rows
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.ellipsoid.kumar_yildirim import extreme_rows
 from torchopt_lab.ellipsoid.problem import Problem, Weighting, weigh
-from torchopt_lab.leverage.gram import information, inverse_root, log_determinant, members, take_rows
+from torchopt_lab.linalg.cholesky import inverse_root, log_determinant
+from torchopt_lab.linalg.gram import information
 
 _STEPS = 100
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.core.indexing import members
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.ellipsoid import newton, wolfe_atwood
 from torchopt_lab.ellipsoid.kumar_yildirim import spanning
 from torchopt_lab.ellipsoid.problem import FAR_INSIDE, Problem, Weighting, weigh
-from torchopt_lab.leverage.gram import members
 
 _NEWTON_ROWS = 3000
 _ROUGH, _FINEST = 0.03, 1e-11

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import randomness
-from torchopt_lab.core.linalg import triangle
-from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.core.processes import ALONE, Processes
+from torchopt_lab.core.reduce import Reduce
+from torchopt_lab.linalg.small_systems import triangle
 from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, Part, Problem
 
 _PART_NUMBERS, _TABLE_NUMBERS = 2**20, 2**22
@@ -78,10 +79,14 @@ class RatedRows:
     features: Tensor
     """(m, p), in float64."""
     unit: float = 1.0
-    reduce: Reduce = one_process
+    processes: Processes = ALONE
     first_row: int = 0
     hold: bool = True
     """Whether the Gram matrices are used often enough to be worth keeping."""
+
+    @property
+    def reduce(self) -> Reduce:
+        return self.processes.reduce
 
     @cached_property
     def counts(self) -> tuple[int, int]:

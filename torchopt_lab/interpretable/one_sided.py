@@ -11,10 +11,9 @@ from torchopt_lab.completion.model import Factors
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.reduce import Processes
 from torchopt_lab.core.result import Record
+from torchopt_lab.core.rows import Sample
 from torchopt_lab.cutting import solver as engine
-from torchopt_lab.cutting.oracle import Sample
 from torchopt_lab.interpretable.grams import RatedRows
 from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.interpretable.ridge import choose_ridge
@@ -55,7 +54,6 @@ class FeatureChoice:
         method: engine.Method,
         budget: Budget,
         warm_start: Tensor | None = None,
-        leader: bool = True,
     ) -> None:
         (n_rows, entries), (n_cols, width) = rows.counts, rows.features.shape
         if not entries:
@@ -71,14 +69,14 @@ class FeatureChoice:
         if not math.isfinite(self.problem.total + self.problem.ridge.sum().item()):
             raise InputError("The values or the features are too large: their squares overflow float64. Rescale them.")
         self.selector: Selector[Any]
-        team = Processes(rows.reduce, leader)
+        processes = rows.processes
         if name == "tree":
-            self.selector = TreeSelector(self.problem, self.rules, warm_start, method, budget, team)
+            self.selector = TreeSelector(self.problem, self.rules, warm_start, method, budget, processes)
             return
         self.sampled_shape = sample_shape(n_rows, n_cols, entries, self.rules.k)
         oracle = SubsetOracle(self.problem, strong=False, n_rows=n_rows * n_cols, estimate=self._estimate)
         method = replace(method, sample_size=math.prod(self.sampled_shape))
-        self.selector = CutSelector(oracle, self.rules, warm_start, method, team)
+        self.selector = CutSelector(oracle, self.rules, warm_start, method, processes)
 
     def result(self, selection: Selection, budget: Budget, history: tuple[Record, ...]) -> FeatureResult:
         """In float64."""

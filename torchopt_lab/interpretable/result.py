@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchopt_lab.completion.fitting import CompletionResult
+from torchopt_lab.completion.solve import CompletionResult
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

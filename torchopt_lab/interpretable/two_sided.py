@@ -11,7 +11,7 @@ from torchopt_lab.completion import kernel
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.linalg import triangle
+from torchopt_lab.linalg.small_systems import triangle
 from torchopt_lab.subset.moments import Moments
 from torchopt_lab.subset.problem import DenseGram
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.rows import Rows, Sample
 from torchopt_lab.cutting.domain import Domain
-from torchopt_lab.cutting.oracle import Rows, Sample
-from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.cutting.solver import Method, OuterApproximation
 from torchopt_lab.knapsack.problem import negligible_value
 
 _CHUNK_CELLS = 2**19
@@ -39,18 +39,15 @@ class KnapsackOracle:
         return self.penalty * excess - points @ self.rewards, self.penalty * weights - self.rewards
 
 
-def knapsack_solver(
-    oracle: KnapsackOracle, method: Method, warm_start: Tensor | None = None, *, leader: bool = True
-) -> Solver:
+def knapsack_solver(oracle: KnapsackOracle, method: Method, warm_start: Tensor | None = None) -> OuterApproximation:
     """The solver of one problem. Its objective and bound are the knapsack's with the sign changed."""
     rewards = oracle.rewards
     nothing = torch.zeros_like(rewards)
-    return Solver(
+    return OuterApproximation(
         Domain(len(rewards)),
         oracle,
         method,
         starts=nothing if warm_start is None else torch.stack([nothing, warm_start.to(nothing)]),
         negligible=negligible_value(rewards).item(),
-        reduce=oracle.scenarios.reduce,
-        leader=leader,
+        processes=oracle.scenarios.processes,
     )

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.batch import solve_each
-from torchopt_lab.cutting.oracle import Rows
-from torchopt_lab.cutting.solver import Method, Solver
+from torchopt_lab.cutting.solver import Method, OuterApproximation
 from torchopt_lab.knapsack.enumeration import enumerated, is_small
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
 from torchopt_lab.knapsack.problem import Knapsacks
@@ -29,7 +29,7 @@ class Plan:
                 return enumerated(problems, budget)
             capacity, penalty = problems.capacity.item(), problems.penalty.item()
 
-            def solver(index: int) -> Solver:
+            def solver(index: int) -> OuterApproximation:
                 rows = Rows(problems.scenarios_of(slice(index, index + 1)).unbind())
                 oracle = KnapsackOracle(problems.rewards[index], rows, capacity, penalty)
                 return knapsack_solver(oracle, self.method, None if warm_start is None else warm_start[index])

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.leverage.gram import ROUNDING, TINY, lengths, shifted_cholesky
+from torchopt_lab.core.precision import ROUNDING, TINY
+from torchopt_lab.linalg.cholesky import shifted_cholesky
+from torchopt_lab.linalg.norms import lengths
 
 _EXACT_FIT = 16 * torch.finfo(torch.float64).eps
 

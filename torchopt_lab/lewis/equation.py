@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Measure
-from torchopt_lab.leverage.gram import ROUNDING, TINY, inverse_root, log_determinant
-from torchopt_lab.leverage.rows import whiten
+from torchopt_lab.core.precision import ROUNDING, TINY
+from torchopt_lab.linalg.cholesky import inverse_root, log_determinant
+from torchopt_lab.linalg.whitening import whiten
 
 _LEAST_LOG_MASS = -600.0
 _ROUNDS = 12

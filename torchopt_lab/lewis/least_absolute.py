@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.leverage.gram import cholesky_solver
-from torchopt_lab.leverage.interior import step_length
 from torchopt_lab.lewis.basis import Basis, Fit
+from torchopt_lab.linalg.cholesky import cholesky_solver
+from torchopt_lab.linalg.step_length import step_length
 
 _TO_BOUNDARY = 0.9995
 _FINEST_GAP = 1e-14

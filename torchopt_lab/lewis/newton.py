@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.leverage.gram import TINY, cholesky_solver
+from torchopt_lab.core.precision import TINY
 from torchopt_lab.lewis.basis import Basis, Fit
+from torchopt_lab.linalg.cholesky import cholesky_solver
 
 _HALVINGS = 40
 _LEAST_SMOOTHING = 1e-14

@@ -36,7 +36,6 @@ def sharpened(basis: Basis, fit: Fit, y: Tensor, solved: Tensor, budget: Budget)
         near, share = basis.aimed_at(rest.clamp(-radius, radius)), Budget(Limits(budget.tol, _STEPS), budget)
         with watch(None):
             outcome = run(LeastAbsolute(near, torch.zeros_like(fit.z)), share)
-        budget.interrupted |= share.interrupted
         found = outcome.state.fit
         move = near.expand(near.least_squares + near.scale * found.z)
         same_side = (rest.abs() <= radius) | (move * rest.sign() < radius / 2)

@@ -7,19 +7,20 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core.finishing import graded
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, Run, run
-from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.precision import TINY, solving, working_dtype
 from torchopt_lab.core.result import Result
-from torchopt_lab.leverage.gram import TINY, cholesky_solver, lengths
-from torchopt_lab.leverage.results import graded
-from torchopt_lab.leverage.rows import resolution
 from torchopt_lab.lewis.basis import Basis, Fit
 from torchopt_lab.lewis.least_absolute import LeastAbsolute, vertex_curvature
 from torchopt_lab.lewis.newton import Newton
 from torchopt_lab.lewis.outliers import sharpened
 from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
 from torchopt_lab.lewis.weights import lewis_weights
+from torchopt_lab.linalg.cholesky import cholesky_solver
+from torchopt_lab.linalg.norms import lengths
+from torchopt_lab.linalg.whitening import resolution
 
 _SINGLE_TOL = 1e-5
 _SAMPLING_PASSES = 100
@@ -88,7 +89,6 @@ class Regression:
                 spanning = torch.ones_like(target).unsqueeze(1)
             rough = Budget(Limits(sampling_tol(self.p), _SAMPLING_PASSES), budget)
             weights.append(lewis_weights(spanning[None], self.p, "momentum", rough).solution)
-            budget.interrupted |= rough.interrupted
         return sample_rows(torch.cat(weights), self.p, size, self.seed)
 
     def _certified(

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
-from torchopt_lab.leverage.gram import TINY, members
+from torchopt_lab.core.indexing import members
+from torchopt_lab.core.precision import TINY
 
 
 class RowSample(NamedTuple):

@@ -10,16 +10,15 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.linalg import conjugate_gradient
+from torchopt_lab.core.finishing import graded
 from torchopt_lab.core.loop import Budget, run
-from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.precision import TINY, solving, working_dtype
 from torchopt_lab.core.result import Result
-from torchopt_lab.leverage.gram import TINY
-from torchopt_lab.leverage.results import graded
 from torchopt_lab.lewis.cohen_peng import CohenPeng
 from torchopt_lab.lewis.descent import Descent
 from torchopt_lab.lewis.equation import Equation, Point
 from torchopt_lab.lewis.momentum import Momentum
+from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
 
 _METHODS = ("momentum", "cohen-peng", "parallel", "sequential", "one-step")
 

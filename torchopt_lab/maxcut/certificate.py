@@ -7,9 +7,9 @@ from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.linalg.lanczos import tridiagonalise
 from torchopt_lab.maxcut.costs import Costs, total
 from torchopt_lab.maxcut.envelope import Envelope
-from torchopt_lab.semidefinite.lanczos import tridiagonalise
 
 _MAX_LANCZOS_STEPS = 5000
 _ROUNDING = 1e-14

@@ -9,8 +9,10 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import csr, is_sparse, times
-from torchopt_lab.semidefinite.schur import CHUNK
-from torchopt_lab.semidefinite.symmetry import symmetric_part, symmetric_values
+from torchopt_lab.linalg.symmetry import symmetric_part, symmetric_values
+
+CHUNK = 2**21
+"""The most numbers in a temporary array: 16 MB."""
 
 # With an optimum of zero, a gap relative to the objective alone could never close.
 _GAP_FLOOR = 1e-3

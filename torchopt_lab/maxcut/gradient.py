@@ -1,13 +1,13 @@
 """Gradients of the relaxation's value, by the envelope theorem, and of its factor, by implicit differentiation."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient_within
 from torchopt_lab.maxcut.certificate import Certifier
 from torchopt_lab.maxcut.costs import Costs, row_dot, total, unit_rows_
 from torchopt_lab.maxcut.low_rank import make_ascent
@@ -15,7 +15,7 @@ from torchopt_lab.maxcut.low_rank import make_ascent
 _POLISHED, _POLISHING_STEPS = 1e-11, 300
 _RANK_CUT = 1e-4
 _SLIGHT_DAMPING, _FIRM_DAMPING = 1e-9, 1e-3
-_RESIDUAL, _CG_ROUNDS, _CG_STEPS = 1e-9, 300, 10
+_RESIDUAL, _CG_STEPS = 1e-9, 3000
 
 
 class Attach(torch.autograd.Function):
@@ -71,7 +71,10 @@ def _adjoint(costs: Costs, V: Tensor, on_V: Tensor) -> tuple[Tensor, Tensor]:
 
     def solve(damping: Tensor) -> tuple[Tensor, Tensor]:
         diagonal = y + damping * metric
-        return _conjugate_gradient(lambda U: tangent(diagonal * U - costs.times(U)), rhs, y.abs() + 1e-3 * metric)
+        solution, residual = conjugate_gradient_within(
+            lambda U: tangent(diagonal * U - costs.times(U)), rhs, y.abs() + 1e-3 * metric, _RESIDUAL, _CG_STEPS
+        )
+        return solution, residual <= 1e3 * _RESIDUAL
 
     slight = torch.full_like(typical, _SLIGHT_DAMPING)
     U, solved = solve(slight)
@@ -85,23 +88,3 @@ def _adjoint(costs: Costs, V: Tensor, on_V: Tensor) -> tuple[Tensor, Tensor]:
         )
         U, _ = solve(slight.masked_fill(~regular.view(-1, 1, 1), _FIRM_DAMPING))
     return V, U
-
-
-def _conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
-    """One system for each batch item, each left alone once it is solved; and which of them were."""
-    solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs / diagonal
-    energy = total(residual * direction).view(-1, 1, 1)
-    enough = _RESIDUAL**2 * energy
-    for _ in range(_CG_ROUNDS):
-        for _ in range(_CG_STEPS):
-            image = apply(direction)
-            curvature = total(direction * image).view(-1, 1, 1)
-            moving = (energy > enough) & (curvature > 0)
-            length = (energy / curvature).where(moving, 0.0)
-            solution.addcmul_(length, direction)
-            preconditioned = residual.addcmul_(length, image, value=-1) / diagonal
-            energy, previous = total(residual * preconditioned).view(-1, 1, 1), energy
-            direction = preconditioned.addcmul_((energy / previous).where(moving, 0.0), direction) * moving
-        if not moving.any():
-            break
-    return solution, (energy <= 1e6 * enough).flatten()

@@ -9,8 +9,7 @@ from torch import Tensor
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.sparse import csr, times
-from torchopt_lab.maxcut.costs import Costs
-from torchopt_lab.semidefinite.schur import CHUNK
+from torchopt_lab.maxcut.costs import CHUNK, Costs
 
 # Relative to the mean pull of its neighbours on a vertex, after rounding.
 _HOTTEST, _COLDEST = 0.35, 0.03

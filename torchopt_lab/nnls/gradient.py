@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import LimitWarning
-from torchopt_lab.leverage.gram import TINY
+from torchopt_lab.core.precision import TINY
 from torchopt_lab.nnls import normal_equations
 from torchopt_lab.nnls.matrices import Dense, Matrix
 from torchopt_lab.nnls.problem import Problem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.leverage.gram import members
+from torchopt_lab.core.indexing import members
 from torchopt_lab.nnls.dual import projected
 from torchopt_lab.nnls.matrices import Dense
 from torchopt_lab.nnls.problem import UNSEEN_DESCENT, Problem

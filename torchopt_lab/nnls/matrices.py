@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.core.indexing import take_rows
+from torchopt_lab.core.precision import TINY
 from torchopt_lab.core.sparse import csr
-from torchopt_lab.leverage.gram import TINY, lengths, take_rows
+from torchopt_lab.linalg.norms import lengths
 
 _POWER_STEPS = 20
 _NEGLIGIBLE = 1e-12

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import conjugate_gradient, solve_positive_
-from torchopt_lab.leverage.gram import TINY, cholesky_solver, members
+from torchopt_lab.core.indexing import members
+from torchopt_lab.core.precision import TINY
+from torchopt_lab.linalg.cholesky import cholesky_solver
+from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
+from torchopt_lab.linalg.small_systems import solve_positive_
 from torchopt_lab.nnls.matrices import Dense, Sparse
 
 _LEAST_PIVOT = 1e-8

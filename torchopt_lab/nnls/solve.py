@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import graded
 from torchopt_lab.core.loop import Budget, Limits, run
-from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.precision import TINY, solving, working_dtype
 from torchopt_lab.core.result import Result
-from torchopt_lab.leverage.gram import TINY, lengths
-from torchopt_lab.leverage.results import graded
+from torchopt_lab.linalg.norms import lengths
 from torchopt_lab.nnls.active_set import ActiveSet
 from torchopt_lab.nnls.first_order import FirstOrder
 from torchopt_lab.nnls.gradient import Solution, Solved

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
-from torchopt_lab.semidefinite.lanczos import tridiagonalise
+from torchopt_lab.linalg.lanczos import tridiagonalise
 from torchopt_lab.semidefinite.squaring import lowest_eigenvalues
 
 # Up to this order a call costs more than its arithmetic, so all blocks share one matrix. Its zeros stay exact.

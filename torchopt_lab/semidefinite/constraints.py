@@ -5,6 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchopt_lab.linalg.cholesky import retried_cholesky
 from torchopt_lab.semidefinite import schur
 from torchopt_lab.semidefinite.cone import Cone
 from torchopt_lab.semidefinite.schur import Entries
@@ -116,14 +117,8 @@ class NewtonSystem:
         if kept is not None:
             matrix = torch.where(kept & kept.mT, matrix, (~kept[:, 0]).to(matrix.dtype).diag_embed())
         self._kept = kept
-        self.factor, info = torch.linalg.cholesky_ex(matrix)
-        for exponent in range(-14, -5):
-            if not info.any():
-                break
-            # Rounding has cost the matrix its definiteness. Refinement makes up for the shift.
-            shift = matrix.diagonal(dim1=1, dim2=2) * (10.0**exponent * info.bool().to(matrix.dtype))[:, None]
-            matrix = matrix + shift.diag_embed()
-            self.factor, info = torch.linalg.cholesky_ex(matrix)
+        # Refinement makes up for any shift.
+        self.factor = retried_cholesky(matrix, (10.0**exponent for exponent in range(-14, -5)))
 
     def solve(self, rhs: Tensor) -> Tensor:
         rhs = rhs if self._kept is None else rhs * self._kept

@@ -12,9 +12,9 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import coo, is_sparse
+from torchopt_lab.linalg.symmetry import mirror_means, symmetric_part, symmetric_values
 from torchopt_lab.semidefinite.cone import Cone, entries_in
 from torchopt_lab.semidefinite.problem import Point
-from torchopt_lab.semidefinite.symmetry import mirror_means, symmetric_part, symmetric_values
 
 # Sparse constraints are made dense when this few numbers hold them, since dense products take fewer calls.
 _SMALL = 2**15

@@ -1,5 +1,5 @@
 """Best-subset selection. The layer is `torchopt_lab.modules.SparseRegression`."""
 
-from torchopt_lab.subset.regression import SubsetResult
+from torchopt_lab.subset.solve import SubsetResult
 
 __all__ = ["SubsetResult"]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import invert_positive_, solve_positive_
+from torchopt_lab.linalg.small_systems import invert_positive_, solve_positive_
 
 _LARGEST_TINY = 24
 _LEAST_MANY = 128

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.reduce import one_process
-from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.core.rows import Rows, Sample
 from torchopt_lab.subset import dependence
 from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, FactoredGram, Problem
 from torchopt_lab.subset.sums import centered_table, summed

@@ -5,7 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.state import checkpointed
 
+
+@checkpointed()
 class Nodes(NamedTuple):
     """Node i stands for the supports made of all of `chosen[i]` and some of the columns where `free[i]` is not zero."""
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt_lab.cutting.oracle import Sample
+from torchopt_lab.core.rows import Sample
 from torchopt_lab.subset.perspective import Relaxation
 from torchopt_lab.subset.problem import Problem
 

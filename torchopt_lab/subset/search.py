@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.cutting.search import relative_gap
+from torchopt_lab.core.state import checkpointed
 from torchopt_lab.subset import elimination, swaps
 from torchopt_lab.subset.nodes import Nodes
 from torchopt_lab.subset.perspective import LEAST_WEIGHT, Cut, Relaxation
@@ -27,6 +28,7 @@ _ENUMERABLE, _WORK_PER_SECOND = 1e6, 5e9
 _ROOT_ROUNDS, _NODE_ROUNDS = 60, 4
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class SearchState:
     support: Tensor | None

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.loop import Budget, Limits, Solver, State, watch
-from torchopt_lab.core.reduce import ALONE, Processes
+from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.result import Status
 from torchopt_lab.cutting import solver as engine
-from torchopt_lab.cutting.search import relative_gap
-from torchopt_lab.cutting.state import State as CutState
+from torchopt_lab.cutting.state import CuttingState
 from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.published import LinearOracle, SubsetOracle
 from torchopt_lab.subset.rules import Rules
@@ -58,12 +58,12 @@ class TreeSelector(BranchAndBound):
         warm_start: Tensor | None,
         method: engine.Method,
         budget: Budget,
-        team: Processes = ALONE,
+        processes: Processes = ALONE,
     ) -> None:
         starts = [start for start in (rules.forced, warm_start) if start is not None and rules.allow(start)]
         self.infeasible = False
         if not starts:
-            answer = _any_allowed(problem, rules, method, budget, team)
+            answer = _any_allowed(problem, rules, method, budget, processes)
             self.infeasible = answer.status == Status.INFEASIBLE
             starts = [] if answer.point is None else [answer.point.nonzero()[:, 0]]
         super().__init__(problem, rules, starts, method.seed)
@@ -80,9 +80,9 @@ class TreeSelector(BranchAndBound):
         return Selection(state.support, self.bound(state, state.support), Status.CONVERGED)
 
 
-class CutSelector(engine.Solver):
+class CutSelector(engine.OuterApproximation):
     def __init__(
-        self, oracle: SubsetOracle, rules: Rules, warm_start: Tensor | None, method: engine.Method, team: Processes
+        self, oracle: SubsetOracle, rules: Rules, warm_start: Tensor | None, method: engine.Method, processes: Processes
     ) -> None:
         self.problem = problem = oracle.exact.problem
         starts = None if warm_start is None else torch.zeros_like(problem.ridge).index_fill_(0, warm_start, 1.0)[None]
@@ -93,11 +93,10 @@ class CutSelector(engine.Solver):
             starts=starts,
             lower_bound=0.0,
             negligible=problem.negligible,
-            reduce=team.reduce,
-            leader=team.leader,
+            processes=processes,
         )
 
-    def finish(self, state: CutState, budget: Budget) -> Selection:  # type: ignore[override]
+    def finish(self, state: CuttingState, budget: Budget) -> Selection:  # type: ignore[override]
         point, _, bound, _, status = super().finish(state, budget)
         support = None if point is None else point.nonzero()[:, 0]
         if bound is not None and support is not None:
@@ -107,12 +106,10 @@ class CutSelector(engine.Solver):
 
 
 def _any_allowed(
-    problem: Problem, rules: Rules, method: engine.Method, budget: Budget, team: Processes
+    problem: Problem, rules: Rules, method: engine.Method, budget: Budget, processes: Processes
 ) -> engine.Answer:
     useful = gains(problem, rules.forced, swaps=False)[0]
     oracle = LinearOracle(-1e-3 - useful / useful.max().clamp(min=torch.finfo(useful.dtype).tiny))
-    solver = engine.Solver(
-        rules.domain(), oracle, replace(method, name="exact"), reduce=team.reduce, leader=team.leader
-    )
+    solver = engine.OuterApproximation(rules.domain(), oracle, replace(method, name="exact"), processes=processes)
     with watch(None):
         return solver.solve(Budget(Limits(0.5, None, max(budget.remaining / 2, _LEAST_FEASIBILITY_SECONDS))))[0]

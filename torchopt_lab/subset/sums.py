@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import worth_halving
-from torchopt_lab.cutting.oracle import Rows, Sample
+from torchopt_lab.core.autograd import worth_halving
+from torchopt_lab.core.rows import Rows, Sample
 
 _CHUNK_NUMBERS = 2**18
 _NEARLY_CONSTANT = 1e-9

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, deferred_interrupt
-from torchopt_lab.cutting.oracle import Rows
+from torchopt_lab.core.rows import Rows
 from torchopt_lab.subset import swaps
-from torchopt_lab.subset.regression import Regression
 from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.solve import Regression
 
 FOLDS = 10
 _MANY_ROWS, _FOLDS_OF_MANY = 20_000, 3

@@ -5,11 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import conjugate_gradient
+from torchopt_lab.linalg.cholesky import retried_cholesky
+from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
 from torchopt_lab.svm.rows import Rows
 
 _CG_STEPS = (8, 16, 32, 64, 192)
 _JITTER = 2e-14
+_SHIFTS = (1e-12, 1e-9)
+"""Rounding can outweigh the penalty when columns are dependent; those Hessians' diagonals then grow by these shares."""
 
 
 class Band:
@@ -49,7 +52,7 @@ class Band:
         if self.rows.direct:
             hessian = self._curvature / width[..., None]
             hessian.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(ridge)
-            factor = _cholesky(hessian)
+            factor = retried_cholesky(hessian, _SHIFTS)
             return lambda force: torch.cholesky_solve(force[..., None], factor)[..., 0]
         stiffness, diagonal = self.costs / width, self._curvature / width + ridge
         # Few rows leave most eigenvalues at 1. Scaling would scatter them, so only the heavy columns are scaled.
@@ -84,14 +87,3 @@ class Band:
             move, slacks = move + step, slacks - self.rows.times(step)
             shares.addcdiv_(slacks, narrow)
         return move, shares
-
-
-def _cholesky(hessian: Tensor) -> Tensor:
-    """Rounding can outweigh the penalty when columns are dependent; those items' diagonals then grow."""
-    factor, failed = torch.linalg.cholesky_ex(hessian)
-    for growth in (1e-12, 1e-9):
-        if not failed.any():
-            break
-        hessian.diagonal(dim1=1, dim2=2).mul_(1 + growth * (failed > 0).to(hessian.dtype)[:, None])
-        factor, failed = torch.linalg.cholesky_ex(hessian)
-    return factor

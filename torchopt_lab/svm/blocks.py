@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import worth_halving
+from torchopt_lab.core.autograd import worth_halving
 from torchopt_lab.core.sparse import csr
 
 MAX_DENSE_WIDTH = 2048

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.reduce import together
+from torchopt_lab.core.state import checkpointed
 from torchopt_lab.svm import certificate
 from torchopt_lab.svm.band import Band
 from torchopt_lab.svm.line_search import line_search
@@ -28,6 +29,7 @@ _ROUNDING = 1e-14
 _EXACT = 1e-9
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class NewtonState:
     best: Tensor

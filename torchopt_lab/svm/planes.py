@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.state import checkpointed
 from torchopt_lab.svm import certificate
 from torchopt_lab.svm.line_search import line_search
 from torchopt_lab.svm.master import improve_mixture
@@ -22,6 +23,7 @@ _TOWARDS_MASTER = 0.1
 _MAX_CUTS = 128
 
 
+@checkpointed()
 @dataclass(frozen=True)
 class PlanesState:
     best: Tensor

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.linalg import worth_halving
+from torchopt_lab.core.autograd import worth_halving
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.reduce import Reduce, one_process
 from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, Block, DenseBlock, halves

@@ -96,7 +96,6 @@ class Planner:
         for done, (name, (siting, counts)) in enumerate(rules.items()):
             own = budget.share(1 / (len(rules) - done))
             results[name] = self._solve(terms._replace(fewest=counts, most=counts), siting, own)
-            budget.interrupted |= own.interrupted
         return results
 
     def _siting(self, fixed: np.ndarray) -> Siting:

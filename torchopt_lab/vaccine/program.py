@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchopt_lab.cutting.backend import Backend, Reply
-from torchopt_lab.cutting.cbc import Cbc
-from torchopt_lab.cutting.highs import Highs
+from torchopt_lab.mip.backend import Backend, Reply
+from torchopt_lab.mip.cbc import Cbc
+from torchopt_lab.mip.highs import Highs
 
 
 class _SparseHighs(Highs):

@@ -1,6 +1,6 @@
 import torch
 
-from tests.completion import dense
+from tests.completion import reference
 from tests.contract.case import Case, Units, learnable
 from torchopt_lab.modules import MatrixCompletion
 
@@ -12,9 +12,9 @@ def case(name, method, *, features=False, row_features=False, ridge=None, max_it
         return MatrixCompletion(
             7,
             2,
-            learnable(dense.normal(5, 7, 3)) if features else None,
+            learnable(reference.normal(5, 7, 3)) if features else None,
             method=method,
-            row_features=learnable(dense.normal(6, 12, 2)) if row_features else None,
+            row_features=learnable(reference.normal(6, 12, 2)) if row_features else None,
             ridge=None if ridge is None else learnable(ridge),
             max_iter=max_iter,
             **options,
@@ -23,9 +23,9 @@ def case(name, method, *, features=False, row_features=False, ridge=None, max_it
     return {
         "name": f"MatrixCompletion-{name}",
         "build": build,
-        "inputs": lambda seed: (dense.holed(seed),),
+        "inputs": lambda seed: (reference.holed(seed),),
         "fit": lambda model, matrix: model.fit(matrix),
-        "reference": dense.completed,
+        "reference": reference.completed,
         "holes": True,
         "units": Units((1,), (1,)) if ridge is None else None,
         # The model holds features for twelve rows, and a batch has more.
@@ -36,7 +36,7 @@ def case(name, method, *, features=False, row_features=False, ridge=None, max_it
 def predicting(arguments):
     return arguments | {
         "call": lambda model, matrix: model.predict(matrix, ROWS, COLS),
-        "reference": lambda model, matrix: dense.completed(model, matrix)[ROWS, COLS],
+        "reference": lambda model, matrix: reference.completed(model, matrix)[ROWS, COLS],
         "batched": (),
     }
 

@@ -1,24 +1,24 @@
-from tests.completion import dense
+from tests.completion.reference import holed, normal
 from tests.contract.case import Case, Units, learnable
-from tests.interpretable import enumeration
+from tests.interpretable import reference
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 
-U, B = dense.normal(4, 6, 2), dense.normal(5, 7, 4)
+U, B = normal(4, 6, 2), normal(5, 7, 4)
 
 
 def one_sided(model, matrix):
-    features = B.numpy()[:, enumeration.best(matrix.numpy(), B.numpy(), 2, 0.5)[1]]
-    coefficients = enumeration.coefficients(matrix.numpy(), features, 0.5)
+    features = B.numpy()[:, reference.best(matrix.numpy(), B.numpy(), 2, 0.5)[1]]
+    coefficients = reference.coefficients(matrix.numpy(), features, 0.5)
     return coefficients @ features.T, coefficients
 
 
 def two_sided(model, matrix):
-    objective, weights = enumeration.best_products(matrix.numpy(), U.numpy(), B.numpy(), 3, 0.5)
+    objective, weights = reference.best_products(matrix.numpy(), U.numpy(), B.numpy(), 3, 0.5)
     return U.numpy() @ weights @ B.numpy().T, objective
 
 
 SHARED = {
-    "inputs": lambda seed: (dense.holed(seed, 6),),
+    "inputs": lambda seed: (holed(seed, 6),),
     "fit": lambda model, matrix: model.fit(matrix),
     "holes": True,
     "start": lambda result: result.support,

@@ -1,6 +1,6 @@
 from tests.contract.case import Case, Units, learnable
 from tests.knapsack.instances import enumerated
-from torchopt_lab.knapsack.planted import published_instance
+from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.modules import StochasticKnapsack
 
 

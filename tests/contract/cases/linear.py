@@ -1,4 +1,4 @@
-from tests.completion.dense import normal
+from tests.completion.reference import normal
 from tests.contract.case import Case, Units
 from torchopt_lab.modules import LinearPredictor
 

@@ -1,0 +1,1 @@
+"""Made-up problems with a known answer, for configs, tests and benchmarks. Private."""

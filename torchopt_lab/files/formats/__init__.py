@@ -1,0 +1,1 @@
+"""Files that are not tables: SDPA, graphs, LIBSVM and YAML."""

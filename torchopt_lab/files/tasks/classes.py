@@ -1,0 +1,169 @@
+"""From a table or a LIBSVM file to a classifier's tensors, and what a saved classifier must remember of the file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchopt_lab.core import checks, randomness
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.formats.libsvm import SparseRows
+from torchopt_lab.files.tables import numbers
+from torchopt_lab.files.tables.columns import used_columns
+from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, learn_encoding
+from torchopt_lab.files.tables.labels import Labels, label_key
+from torchopt_lab.files.tables.table import Table
+
+MAX_CLASSES = 1000
+Source = Table | SparseRows
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How a file's rows become features and classes. It has `codes` for tables, or `indices` for LIBSVM files."""
+
+    target: str
+    classes: list[str]
+    codes: list[ColumnCode] | None
+    indices: list[int] | None
+
+    @classmethod
+    def from_metadata(cls, metadata: dict[str, Any]) -> "Schema":
+        return cls(metadata["target"], metadata["classes"], metadata["codes"], metadata["indices"])
+
+    def metadata(self, status: str) -> dict[str, Any]:
+        """For a `LinearPredictor` in the user's units: a row of weights per class, or one for the second of two."""
+        return {"task": "classification", "status": status, **vars(self)}
+
+    @property
+    def feature_names(self) -> list[str]:
+        return feature_names(self.codes) if self.codes is not None else [str(index) for index in self.indices or ()]
+
+    def features(self, source: Source, *, new: bool = False) -> Tensor:
+        """In float64 and the user's units: dense for a table, and sparse for a LIBSVM file."""
+        if isinstance(source, Table) and self.codes is not None:
+            return torch.from_numpy(encode(source, self.codes, new=new))
+        if isinstance(source, SparseRows) and self.indices is not None:
+            matrix = source.features.copy()
+            matrix.resize(matrix.shape[0], max(matrix.shape[1], self.indices[-1] + 1))
+            return checks.sparse_matrix(source.path, matrix[:, self.indices])
+        kind = "a table" if self.indices is None else "a LIBSVM file"
+        raise InputError(f"{source.path} is not {kind}, as the model's training file was. Give one of the same kind.")
+
+    def targets(self, source: Source) -> Tensor | None:
+        """Each row's place in `classes`: -1 without a label, and len(classes) for a new one. None if none has any."""
+        if isinstance(source, Table) and source.find(self.target) is None:
+            return None
+        labels, places = _labels(source, self.target), {_key(name): place for place, name in enumerate(self.classes)}
+        found = [-1 if _is_blank(name) else places.get(_key(name), len(places)) for name in labels.names]
+        targets = torch.from_numpy(np.array([*found, -1])[labels.codes])
+        return targets if (targets >= 0).any() else None
+
+
+class Examples(NamedTuple):
+    X: Tensor
+    targets: Tensor
+
+    @classmethod
+    def read(cls, source: Source, schema: Schema, *, new: bool = False) -> "Examples":
+        """Of a source whose rows all have a label, as `labelled` leaves it."""
+        targets = schema.targets(source)
+        assert targets is not None
+        return cls(schema.features(source, new=new), targets)
+
+
+def target_name(source: Source, target: str | None) -> str:
+    """The name of the labels' column, from what the user gave as --target."""
+    if isinstance(source, SparseRows):
+        return "label"
+    if target is None:
+        raise InputError(f"Name the column of classes with --target. {source.path} has {source.listing()}.")
+    return source.names[source.column(target, "--target")]
+
+
+def labelled(source: Source, target: str) -> Source:
+    """Without the rows whose label is missing."""
+    labels = _labels(source, target)
+    known = np.array([*(not _is_blank(name) for name in labels.names), False])[labels.codes]
+    if not known.any():
+        raise InputError(f"{source.path}: no row has a value of {target}. Give a file with known classes.")
+    if not known.all():
+        source.notes.append(f"{source.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {target}.")
+    return take(source, known)
+
+
+def take(source: Source, rows: np.ndarray) -> Source:
+    """The rows where the mask is true."""
+    if isinstance(source, Table):
+        return source.take(rows)
+    index = np.flatnonzero(rows)
+    return source._replace(labels=[source.labels[row] for row in index], features=source.features[index])
+
+
+def split(source: Source, target: str, share: float, seed: int) -> tuple[Source, Source | None]:
+    """Training rows and a random share held back, except that every class keeps a row to learn from."""
+    labels = _labels(source, target)
+    held = randomness.held_out(len(labels.codes), share, seed)
+    names, first_rows = np.unique(labels.codes, return_index=True)
+    held[first_rows[~np.isin(names, labels.codes[~held])]] = False
+    return (take(source, ~held), take(source, held)) if held.any() else (source, None)
+
+
+def learn_schema(source: Source, target: str, ignore: Sequence[str]) -> Schema:
+    """From the training rows, which all have a label."""
+    classes = _classes(source, target)
+    if isinstance(source, SparseRows):
+        if wrong := [name for name in ignore if not name.isdecimal()]:
+            raise InputError(f"{source.path} is a LIBSVM file, so --ignore takes feature indices, not {wrong[0]!r}.")
+        indices = sorted(set(np.unique(source.features.indices).tolist()) - set(map(int, ignore)))
+        schema = Schema(target, classes, None, indices)
+    else:
+        encoding = learn_encoding(source, used_columns(source, ignore, source.find(target)))
+        source.notes.extend(encoding.notes)
+        schema = Schema(target, classes, encoding.codes, None)
+    if not (schema.codes or schema.indices):
+        raise InputError(f"{source.path} has no usable column besides {target}. Check --ignore and --separator.")
+    return schema
+
+
+def _classes(source: Source, target: str) -> list[str]:
+    """Numbers in order, then words, each as first spelled."""
+    names, spellings = _labels(source, target).names, dict[float | str, str]()
+    for name in names:
+        spellings.setdefault(_key(name), name)
+    if len(spellings) < 2:
+        raise InputError(f"{source.path}: {target} has only one class, {names[0]!r}. A classifier needs two or more.")
+    count = len(source) if isinstance(source, Table) else len(source.labels)
+    if len(spellings) > MAX_CLASSES or len(spellings) > max(20, count // 2):
+        raise InputError(
+            f"{source.path}: {target} has {len(spellings):,} different values in {count:,} rows, too many for classes. "
+            "Name another --target, or predict a quantity with select."
+        )
+    if len(spellings) < len(names):
+        source.notes.append(
+            f"{source.path}: merged {len(names) - len(spellings):,} other spelling(s) of a class of {target}."
+        )
+    return [spellings[key] for key in sorted(spellings, key=lambda key: (isinstance(key, str), key))]
+
+
+def _labels(source: Source, target: str) -> Labels:
+    if isinstance(source, Table):
+        return source.labels(source.require(target))
+    places: dict[str, int] = {}
+    return Labels(np.array([places.setdefault(label, len(places)) for label in source.labels]), list(places))
+
+
+def _is_blank(label: str) -> bool:
+    # 'none' and the minus of +/- are classes.
+    return numbers.is_missing(label) and label.casefold() not in ("none", "-")
+
+
+def _key(label: str) -> float | str:
+    """What the spellings of one class share: +1, 1 and 1.0, or Yes and yes. Codes such as 007 stay text."""
+    is_code = label.isdecimal() and ((label.startswith("0") and len(label) > 1) or len(label) > 15)
+    if is_code or not numbers.is_number(label):
+        return label_key(label)
+    return next(value for mark in ".," if (value := numbers.parse(label, mark)) is not None)

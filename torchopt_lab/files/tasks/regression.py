@@ -1,0 +1,88 @@
+"""From a table to the tensors of a regression, and what a saved model must remember of the table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.tables.columns import used_columns
+from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, learn_encoding, with_levels
+from torchopt_lab.files.tables.labels import listing, name_key
+from torchopt_lab.files.tables.table import Table
+
+
+@dataclass(frozen=True)
+class RegressionDataset:
+    target: str
+    codes: list[ColumnCode]
+    X: np.ndarray
+    y: np.ndarray
+
+    @classmethod
+    def read(cls, table: Table, target: str, ignore: Sequence[str] = ()) -> "RegressionDataset":
+        column = table.column(target, "--target")
+        y = table.numbers(column, "Correct it, or leave it empty. To predict a category, use classify.")
+        known, name = ~np.isnan(y), table.names[column]
+        if known.sum() < 2:
+            raise InputError(f"{table.path}: {name} holds fewer than two numbers. Name another --target.")
+        if not known.all():
+            table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
+            table = table.take(known)
+        codes, notes = learn_encoding(table, used_columns(table, ignore, column))
+        table.notes.extend(notes)
+        if not codes:
+            raise InputError(f"{table.path} has no usable column besides {name}. Check --ignore and --separator.")
+        codes = [_without_complement(table, code) for code in codes]
+        return cls(name, codes, encode(table, codes), y[known])
+
+    @property
+    def names(self) -> list[str]:
+        return feature_names(self.codes)
+
+    def features_named(self, names: Sequence[str], flag: str) -> list[int]:
+        """A text column's name stands for all its indicators."""
+        owners = [code["column"] for code in self.codes for _ in code["levels"] or [""]]
+        found = []
+        for name in names:
+            matches = [
+                index
+                for index, pair in enumerate(zip(self.names, owners, strict=True))
+                if name_key(name) in map(name_key, pair)
+            ]
+            if not matches:
+                raise InputError(f"{flag} {name}: {self._why_not(name)}.")
+            found += matches
+        return sorted(set(found))
+
+    def _why_not(self, name: str) -> str:
+        column = name_key(name.partition("=")[0])
+        if column == name_key(self.target):
+            return "that is the target. Name a column to predict it from"
+        for code in (code for code in self.codes if name_key(code["column"]) == column):
+            return f"that column is in use only as {listing(feature_names([code]))}"
+        return (
+            "no such column is in use. Ignored columns are left out, as is text that rarely repeats. "
+            f"Those in use are {listing([code['column'] for code in self.codes])}"
+        )
+
+
+def regression_metadata(
+    target: str, codes: Sequence[ColumnCode], support: Sequence[int], status: str
+) -> dict[str, Any]:
+    """The metadata of a `LinearPredictor` on the features in `support`, so that it needs no other column."""
+    kept, start = [], 0
+    for code in codes:
+        places = [place for place in range(len(code["levels"]) or 1) if start + place in support]
+        if places:
+            kept.append(with_levels(code, [code["levels"][place] for place in places if code["levels"]]))
+        start += len(code["levels"]) or 1
+    return {"task": "regression", "status": status, "target": target, "codes": kept}
+
+
+def _without_complement(table: Table, code: ColumnCode) -> ColumnCode:
+    """Of two levels that cover all rows, one says as much as both."""
+    if len(code["levels"]) == 2 and (encode(table, [code]).sum(1) == 1).all():
+        return with_levels(code, code["levels"][1:])
+    return code

@@ -1,0 +1,1 @@
+"""Mixed-integer linear solvers behind one small interface. Private."""

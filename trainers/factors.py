@@ -1,0 +1,49 @@
+"""What the completion modules share: a model that is kept, scored on held-out entries and stored."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchopt_lab.completion.model import Factors, pair_dots
+from torchopt_lab.core.result import Result, Status
+from torchopt_lab.core.storage import StoredModel
+from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.trainers.data import fingerprint_of
+from torchopt_lab.trainers.driver import SolverModule
+from torchopt_lab.trainers.ratings import EntryData, RatingsShard
+
+
+class FactorsModule(SolverModule[RatingsShard]):
+    data_kind = EntryData
+    centering = "none"
+
+    @property
+    def model(self) -> Any:
+        """The fitted model."""
+        # Not a submodule, which DDP would try to keep in step, and checkpoints would hold a second time.
+        return self.__dict__["_model"]
+
+    def keep(self, model: Any, *features: Tensor | None) -> None:
+        self.__dict__["_model"] = model
+        for matrix in features:
+            self.shard.fingerprint += [] if matrix is None else fingerprint_of(matrix.detach()).tolist()
+
+    def score(self, result: Result[Factors]) -> dict[str, float]:
+        assert self.shard.held is not None
+        (rows, cols, values), factors = self.shard.held, result.solution
+        fitted = pair_dots(factors.rows, factors.cols, rows, cols) + factors.row_bias[rows] + factors.col_bias[cols]
+        errors = (fitted.clamp(*self.shard.value_range) - values).double()
+        squares, count = self.processes.reduce(torch.stack([errors.square().sum(), errors.new_full((), len(errors))]))
+        return {"rmse": (squares / count).sqrt().item()}
+
+    def stored_model(self) -> StoredModel:
+        data = self.shard.dataset
+        if data is None:
+            return self.model
+        ratings = self.trainer.datamodule.all_ratings()  # type: ignore[attr-defined]
+        titles = {} if data.features is None else data.features.titles
+        recommender = Recommender(
+            self.model, data.names, data.row_ids, data.col_ids, ratings, self.shard.value_range, titles, self.centering
+        )
+        return recommender.stored(Status(int(self.result.status)))
