@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import build_result, unflatten
 from torchopt_lab.core.loop import Budget, Run, Solver, run
+from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result, Status, status_where
 from torchopt_lab.maxcut.certificate import Certifier
@@ -16,7 +18,6 @@ from torchopt_lab.maxcut.costs import Costs, Inputs, row_dot, total
 from torchopt_lab.maxcut.gradient import Attach
 from torchopt_lab.maxcut.low_rank import LowRank
 from torchopt_lab.maxcut.multiplicative_weights import ESTIMATORS, MultiplicativeWeights
-from torchopt_lab.semidefinite.history import reshaped
 
 DEFAULT_TOL = {"low-rank": 1e-6, "multiplicative-weights": 1e-2}
 DEFAULT_MAX_ITER = {"low-rank": 2000, "multiplicative-weights": 500}
@@ -73,18 +74,17 @@ def solve(inputs: Inputs, method: Method, budget: Budget, start: Tensor | None) 
         status = status_where(gap <= budget.tol, Status.CONVERGED if certifier.estimated else Status.OPTIMAL, objective)
         stalled = (status == Status.LIMIT) & last.history[-1].error.isnan()
     objective, V = Attach.apply(costs, certifier, objective, V.clone(), inputs.values)
-    batch = inputs.batch
-    return MaxCutResult(
-        solution=V.reshape(*batch, *V.shape[1:]).to(torch.promote_types(inputs.dtype, torch.float32)),
-        objective=objective.view(batch),
-        bound=bound.view(batch),
-        gap=gap.view(batch),
-        status=status.view(batch),
-        iterations=len(last.history),
-        seconds=budget.seconds,
-        history=reshaped(last.history, batch),
-        interrupted=budget.interrupted,
-        duals=(duals + costs.diagonal).reshape(*batch, -1),
+    result = build_result(
+        MaxCutResult,
+        budget,
+        map_tensors(torch.clone, last.history),
+        solution=V.to(torch.promote_types(inputs.dtype, torch.float32)),
+        objective=objective,
+        bound=bound,
+        gap=gap,
+        status=status,
+        duals=(duals + costs.diagonal)[..., 0],
         estimated=certifier.estimated,
-        stalled=stalled.view(batch),
+        stalled=stalled,
     )
+    return unflatten(result, inputs.batch)
