@@ -1,7 +1,7 @@
 """What every data module shares."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Generic, Protocol, TypeVar
 
 import torch
@@ -44,11 +44,24 @@ class ShardedData(LightningDataModule, Generic[Shard]):
         self._notes[table.path] = table.notes
         return table
 
-    def shard(self, processes: Processes) -> Shard:
-        """This process's rows, on its device. All processes call it together."""
+    def shard(self, processes: Processes, *, learn_from_all: bool = False) -> Shard:
+        """Reads and splits the data. All processes call it together.
+
+        Args:
+            processes: This process's place among those that share the solve.
+            learn_from_all: Learn the encoding and scaling from the held-out rows too, as a run begun under checkpoint
+                format 1 did.
+
+        Returns:
+            This process's rows, on its device.
+
+        Raises:
+            InputError: In every process, if any of them meets bad input.
+        """
         raise NotImplementedError
 
-    def train_dataloader(self) -> "_OneStep":
+    def train_dataloader(self) -> Iterable[int]:
+        """One item for each epoch, which is one step of the solver."""
         return _OneStep()
 
 

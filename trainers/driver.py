@@ -97,7 +97,7 @@ class SolverModule(LightningModule, Generic[Shard]):
         self.processes = Processes(self.global_rank, size, one_process if size == 1 else self._counted, self.device)
         self.chosen = {"begun_in_format": FORMAT_VERSION} if self._resumed is None else dict(self._resumed["chosen"])
         with solving(self.device), watch(None):
-            self.shard: Shard = data.shard(self.processes)
+            self.shard: Shard = data.shard(self.processes, learn_from_all=self.begun_in_format == 1)
             self._prepared = self.prepare(self.shard, self.processes, budget)
             self._history: list[Record] = []
             self._state, self._over = self._prepared.solver.start() if self._resumed is None else None, False

@@ -1,6 +1,6 @@
 """Data modules for the completion models. Each process gets consecutive rows with about equally many entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,10 +18,12 @@ from torchopt_lab.files.tables.encoding import ColumnCode
 from torchopt_lab.files.tables.streams import Stream, open_stream
 from torchopt_lab.files.tasks.dataset import RatingsDataset
 from torchopt_lab.files.tasks.ratings import Described, Ids, Ratings, find_roles, read_features
+from torchopt_lab.files.tasks.surveys import RatingsSurvey
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
 from torchopt_lab.trainers.streaming import StreamedPattern, StreamedVector
 
 _CHUNK_ENTRIES = 2**18
+"""The lines of a streamed file that are read at a time, which bounds the memory that a pass needs."""
 
 
 class HeldOut(NamedTuple):
@@ -32,6 +34,8 @@ class HeldOut(NamedTuple):
 
 @dataclass
 class RatingsShard:
+    """One process's rows: their training entries in `pattern` and `values`, and their held-out ones."""
+
     pattern: Pattern
     values: Tensor
     first_row: int
@@ -44,7 +48,9 @@ class RatingsShard:
     dataset: RatingsDataset | None = None
     """Its ids and feature files, but none of its ratings."""
     col_counts: np.ndarray | None = None
+    """Of all processes' training entries."""
     value_range: tuple[float, float] = (-np.inf, np.inf)
+    """Of those too. Predictions are clipped to it."""
 
     @property
     def has_held_out(self) -> bool:
@@ -60,22 +66,23 @@ class EntryData(ShardedData[RatingsShard]):
         """What a saved model keeps, for `torchopt-lab predict`."""
         return _NO_RATINGS
 
+    def _held_out(self, count: int) -> Tensor:
+        return torch.from_numpy(randomness.held_out(count, self.holdout, self.seed))
+
     def _split(
-        self, rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], processes: Processes
+        self, rows: Tensor, cols: Tensor, values: Tensor, held: Tensor, shape: tuple[int, int], processes: Processes
     ) -> RatingsShard:
-        """From all the entries, sorted by row."""
-        held = torch.from_numpy(randomness.held_out(len(values), self.holdout, self.seed)).to(values.device)
+        """From all the entries, sorted by row, and the mask of those that are held out."""
         span = processes.span(0, len(values))
         top, bottom = (
             0 if edge == 0 else shape[0] if edge == len(values) else int(rows[edge]) for edge in (span.start, span.stop)
         )
         own = slice(*torch.searchsorted(rows, rows.new_tensor([top, bottom])).tolist())
-        training = testing = [
-            part.to(processes.device, copy=True) for part in (rows[own] - top, cols[own], values[own])
-        ]
+        entries = rows[own] - top, cols[own], values[own]
+        training = testing = [vector.to(processes.device, copy=True) for vector in entries]
         if held.any():
             mask = held[own].to(processes.device)
-            training, testing = [part[~mask] for part in training], [part[mask] for part in testing]
+            training, testing = [vector[~mask] for vector in training], [vector[mask] for vector in testing]
         observed = Observed.from_coo(training[0], training[1], training[2], (bottom - top, shape[1]))
         pattern = pattern_of(observed)
         fingerprint = _fingerprint(pattern, observed.values, top, processes)
@@ -85,7 +92,18 @@ class EntryData(ShardedData[RatingsShard]):
 
 
 class ObservedData(EntryData):
-    """A matrix and its features, used as they are. Every process passes all the rows."""
+    """A matrix and its features, used as they are. Every process passes all the rows.
+
+    Args:
+        observed: The known entries, or a dense matrix with NaN for the others.
+        features: A row about each column of the matrix.
+        row_features: A row about each row of the matrix.
+        holdout: The share of entries on which the error is measured.
+        seed: Fixes which entries are held out.
+
+    Raises:
+        InputError: If `observed` has no entries.
+    """
 
     def __init__(
         self,
@@ -101,16 +119,34 @@ class ObservedData(EntryData):
         if not len(self.observed.values):
             raise InputError("observed has no entries, so there is nothing to fit.")
 
-    def shard(self, processes: Processes) -> RatingsShard:
+    def shard(self, processes: Processes, *, learn_from_all: bool = False) -> RatingsShard:
         observed, pattern = self.observed, pattern_of(self.observed)
         values = observed.values.detach().to(torch.promote_types(observed.values.dtype, torch.float32))
-        shard = self._split(pattern.entry_rows(), pattern.cols, values, observed.shape, processes)
+        held = self._held_out(len(values))
+        shard = self._split(pattern.entry_rows(), pattern.cols, values, held, observed.shape, processes)
         shard.features, shard.row_features = self.features, self.row_features
         return shard
 
 
 class RatingsData(EntryData):
-    """A ratings file and its feature files, read as `torchopt-lab complete` reads them."""
+    """A ratings file and its feature files, read as `torchopt-lab complete` reads them.
+
+    Args:
+        path: A row id, a column id and a value on each line. Without one, made-up data with a known answer.
+        features: A file with a line about each column id.
+        row_features: A file with a line about each row id.
+        row: The name of the column of row ids. By default it is detected.
+        column: The name of the column of column ids. By default it is detected.
+        value: The name of the column of values. By default it is detected.
+        holdout: The share of ratings on which the error is measured. A streamed file has none.
+        stream: Read a Parquet or .npy file from disk on every pass. Its ids must be whole numbers from 0, and its
+            lines sorted by row and then column, with no pair twice.
+        seed: Fixes which ratings are held out.
+
+    Raises:
+        InputError: If feature files come without `path`, or `row_features` with `stream`. The files are checked when
+            fitting starts.
+    """
 
     def __init__(
         self,
@@ -124,18 +160,6 @@ class RatingsData(EntryData):
         stream: bool = False,
         seed: int = 0,
     ) -> None:
-        """
-        Args:
-            path: A row id, a column id and a value on each line. Without one, made-up data with a known answer.
-            features: A line about each column id.
-            row_features: A line about each row id.
-            row: The name of the column of row ids; this and the next two are detected.
-            column: The name of the column of column ids.
-            value: The name of the column of values.
-            holdout: The share of ratings on which the error is measured. A streamed file has none.
-            stream: Read a Parquet or .npy file from disk on every pass. Its ids must be whole numbers from 0, and its
-                lines sorted by row and then column, with no pair twice.
-        """
         super().__init__(holdout, seed)
         if path is None and (features or row_features):
             raise InputError("The data has feature files but no path. Name the ratings file too.")
@@ -144,19 +168,18 @@ class RatingsData(EntryData):
         self.path, self.features, self.row_features, self.roles = path, features, row_features, (row, column, value)
         self.stream = stream and path is not None
 
-    def shard(self, processes: Processes) -> RatingsShard:
+    def shard(self, processes: Processes, *, learn_from_all: bool = False) -> RatingsShard:
         if self.stream:
             return self._streamed(processes)
         data = processes.all_or_none(self._dataset)
-        rows, cols, values = (
-            torch.tensor(part) for part in (data.ratings.rows, data.ratings.cols, data.ratings.values)
-        )
-        shard = self._split(rows, cols, values.to(data.dtype), (len(data.row_ids), len(data.col_ids) + 1), processes)
-        shard.dataset = RatingsDataset(
-            data.names, data.row_ids, data.col_ids, _NO_RATINGS, data.row_features, data.features
-        )
-        shard.col_counts = np.bincount(data.ratings.cols, minlength=len(data.col_ids) + 1)
-        shard.value_range = values.min().item(), values.max().item()
+        ratings, shape = data.ratings, (len(data.row_ids), len(data.col_ids) + 1)
+        rows, cols, values = map(torch.tensor, (ratings.rows, ratings.cols, ratings.values))
+        held = self._held_out(len(ratings))
+        shard = self._split(rows, cols, values.to(data.dtype), held, shape, processes)
+        shard.dataset = replace(data, ratings=_NO_RATINGS)
+        learnt_from = ratings if learn_from_all or not held.any() else ratings.take(~held.numpy())
+        shard.col_counts = np.bincount(learnt_from.cols, minlength=shape[1])
+        shard.value_range = float(learnt_from.values.min()), float(learnt_from.values.max())
         return shard
 
     def all_ratings(self) -> Ratings:
@@ -179,20 +202,15 @@ class RatingsData(EntryData):
     def _streamed(self, processes: Processes) -> RatingsShard:
         stream = processes.all_or_none(self._open)
         span = processes.span(0, stream.count)
-        surveys = processes.gather(processes.all_or_none(lambda: _survey(stream, span)))
-        counts = np.zeros(max(top + len(own) for top, own, _, _ in surveys), dtype=np.int64)
-        for top, own, _, _ in surveys:
-            counts[top : top + len(own)] += own
+        own = processes.all_or_none(lambda: RatingsSurvey.of(stream, span, _CHUNK_ENTRIES))
+        first_row, counts, n_cols, low, high = RatingsSurvey.combined(processes.gather(own))
+        counts = np.pad(counts, (first_row, 0))
         offsets = np.concatenate([[0], counts.cumsum()])
         top, bottom = (
             0 if edge == 0 else len(counts) if edge == stream.count else int(offsets.searchsorted(edge))
             for edge in (span.start, span.stop)
         )
-        low, high = min(survey[3][0] for survey in surveys), max(survey[3][1] for survey in surveys)
-        names, col_ids = (
-            [stream.names[column] for column in stream.chosen],
-            Ids(list(map(str, range(max(survey[2] for survey in surveys))))),
-        )
+        names, col_ids = [stream.names[column] for column in stream.chosen], Ids(list(map(str, range(n_cols))))
         features = processes.all_or_none(
             lambda: None if self.features is None else read_features(self._table(self.features), col_ids, names[1])
         )
@@ -220,36 +238,6 @@ class RatingsData(EntryData):
 
 
 _NO_RATINGS = Ratings(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-
-
-def _survey(stream: Stream, span: range) -> tuple[int, np.ndarray, int, tuple[float, float]]:
-    """Checks some lines. Returns their first row, each row's count from there, the columns, and the values' range."""
-    top, pieces, n_cols, low, high = 0, [], 0, np.inf, -np.inf
-    for start in span[::_CHUNK_ENTRIES]:
-        before = min(start, 1)
-        chunk = stream.read(start - before, min(start + _CHUNK_ENTRIES, span.stop))
-        ids = chunk[:, :2].clip(-1, 2**31).astype(np.int64)
-        wrong = ((ids != chunk[:, :2]) | (ids < 0) | (ids >= 2**31 - 2)).any(1)
-        wrong[1:] |= np.diff(ids[:, 0] << 32 | ids[:, 1]) <= 0
-        if wrong.any():
-            raise InputError(
-                f"{stream.path}, row {start - before + wrong.argmax() + 1}: a streamed file needs ids that are "
-                "whole numbers from 0, sorted by row and then column, with no pair twice. "
-                "Sort and number it, or set stream to false."
-            )
-        checks.check_memory(f"{stream.path} with ids up to {ids.max():,}", 256 * int(ids.max()), "Number them from 0.")
-        rows = ids[before:, 0]
-        top = int(rows[0]) if start == span.start else top
-        pieces.append((int(rows[0]) - top, np.bincount(rows - rows[0])))
-        n_cols, low, high = (
-            max(n_cols, int(ids[:, 1].max()) + 1),
-            min(low, chunk[:, 2].min()),
-            max(high, chunk[:, 2].max()),
-        )
-    counts = np.zeros(max((offset + len(own) for offset, own in pieces), default=0), dtype=np.int64)
-    for offset, own in pieces:
-        counts[offset : offset + len(own)] += own
-    return top, counts, n_cols, (float(low), float(high))
 
 
 def _fingerprint(pattern: Pattern, values: Tensor, first_row: int, processes: Processes) -> list[float]:

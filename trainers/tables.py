@@ -13,22 +13,29 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.core.scaling import Scaling
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.files.tables.encoding import ColumnCode, feature_names
 from torchopt_lab.files.tables.streams import Stream, open_stream
 from torchopt_lab.files.tables.table import Table
-from torchopt_lab.files.tasks import classes
+from torchopt_lab.files.tasks.classes import Schema, read_classes
 from torchopt_lab.files.tasks.items import Items, read_items
-from torchopt_lab.files.tasks.regression import RegressionDataset
+from torchopt_lab.files.tasks.regression import RegressionSchema, read_regression
+from torchopt_lab.files.tasks.split import Examples, Holdout, Split, split_and_encode
+from torchopt_lab.files.tasks.surveys import TableSurvey
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
 from torchopt_lab.trainers.streaming import StreamedRows
 
 CHUNK_ROWS = 32_768
+"""The rows of one read, which bounds the memory that a pass needs."""
+_MADE_UP_ROWS, _MADE_UP_COLUMNS = 20_000, 40
 
 
 @dataclass
 class TableShard:
+    """One process's training rows and held-out rows."""
+
     rows: Rows
     held: Rows | None
     fingerprint: list[float]
@@ -51,28 +58,35 @@ class RowData(ShardedData[TableShard]):
         super().__init__()
         self.holdout, self.seed = checked_share(holdout), checks.whole_number("seed", seed, 0)
 
-    def _split(
-        self, tensors: Sequence[Tensor], processes: Processes, scaling: Scaling | None = None, **about: Any
-    ) -> TableShard:
-        """Copies this process's part of the training and the held-out rows."""
+    def _split(self, tensors: Sequence[Tensor], processes: Processes, **about: Any) -> TableShard:
+        """For tensors that are used as they are."""
         held = randomness.held_out(len(tensors[0]), self.holdout, self.seed)
+        if not held.any():
+            rows = _own_rows(tensors, processes)
+            return TableShard(rows, None, _fingerprint(rows), None, about)
 
-        def part(mask: np.ndarray) -> Rows:
+        def rows_where(mask: np.ndarray) -> Rows:
             span = processes.span(0, int(mask.sum()))
-            index = slice(span.start, span.stop) if mask.all() else np.flatnonzero(mask)[span.start : span.stop]
-            own = [
-                tensor[index].to(processes.device, copy=mask.all().item() and processes.size > 1) for tensor in tensors
-            ]
-            return Rows(own if scaling is None else [scaling.apply(own[0]), *own[1:]], processes, span.start)
+            index = np.flatnonzero(mask)[span.start : span.stop]
+            return Rows([tensor[index].to(processes.device) for tensor in tensors], processes, span.start)
 
-        rows = part(~held)
-        return TableShard(rows, part(held) if held.any() else None, _fingerprint(rows), scaling, about)
+        rows = rows_where(~held)
+        return TableShard(rows, rows_where(held), _fingerprint(rows), None, about)
 
 
 class TensorData(RowData):
-    """Tensors with one row for each record, such as X and y, used as they are. Every process passes all the rows."""
+    """Tensors with one row for each record, used as they are. Every process passes all the rows.
 
-    def __init__(self, *tensors: Tensor, holdout: float = 0.0, seed: int = 0) -> None:
+    Args:
+        *tensors: What the module sums over, such as X, y and optionally the rows' weights.
+        holdout: The share of rows on which the error is measured.
+        seed: Fixes which rows are held out.
+
+    Raises:
+        InputError: If the tensors differ in their number of rows, have none, or hold NaN or infinity.
+    """
+
+    def __init__(self, *tensors: TensorLike, holdout: float = 0.0, seed: int = 0) -> None:
         super().__init__(holdout, seed)
         self.tensors = [checks.as_tensor(f"tensors[{index}]", tensor).detach() for index, tensor in enumerate(tensors)]
         counts = [len(tensor) if tensor.ndim else 0 for tensor in self.tensors]
@@ -82,12 +96,12 @@ class TensorData(RowData):
             if tensor.is_floating_point():
                 checks.check_finite(f"tensors[{index}]", tensor)
 
-    def shard(self, processes: Processes) -> TableShard:
+    def shard(self, processes: Processes, *, learn_from_all: bool = False) -> TableShard:
         return self._split(self.tensors, processes)
 
 
 class _LabelledData(RowData):
-    """A table with a target column, whose other columns are encoded and standardised as the commands do."""
+    """A table with a target column. The others are encoded and standardised by what the training rows hold."""
 
     categorical: bool
 
@@ -101,36 +115,48 @@ class _LabelledData(RowData):
         chunk_rows: int = CHUNK_ROWS,
         seed: int = 0,
     ) -> None:
-        """
-        Args:
-            path: Any table that the commands read. Without one, made-up data with a known answer.
-            target: The column to predict.
-            ignore: Columns to leave out.
-            holdout: The share of rows on which the error is measured; of a streamed file, the last ones.
-            stream: Read a Parquet or .npy file of numbers from disk on every pass, `chunk_rows` at a time.
-        """
         super().__init__(holdout, seed)
         if path is not None and target is None:
             raise InputError(f"Name the column of {path} to predict in the data's target.")
         self.path, self.target, self.ignore, self.stream = path, target or "y", list(ignore), stream
         self.chunk_rows = checks.whole_number("chunk_rows", chunk_rows, 1)
 
-    def shard(self, processes: Processes) -> TableShard:
+    def shard(self, processes: Processes, *, learn_from_all: bool = False) -> TableShard:
         if self.stream and self.path is not None:
             return self._streamed(processes.all_or_none(self._open), processes)
-        X, y, about = processes.all_or_none(self._made_up if self.path is None else self._read)
-        return self._split([X, y], processes, Scaling(*(part.to(processes.device) for part in Scaling.of(X))), **about)
+        holdout = Holdout(self.holdout, self.seed, learn_from_all)
+        data = processes.all_or_none(
+            lambda: self._made_up(holdout) if self.path is None else self._read(self._table(self.path), holdout)
+        )
+        scaling = data.scaling.to(processes.device)
+        rows = _own_rows(data.training, processes, scaling)
+        held = None if data.held is None else _own_rows(data.held, processes, scaling)
+        return TableShard(rows, held, _fingerprint(rows), scaling, _about(data.schema))
 
-    def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        raise NotImplementedError
+    def _read(self, table: Table, holdout: Holdout) -> Split[Schema | RegressionSchema]:
+        read = read_classes if self.categorical else read_regression
+        return read(table, self.target, self.ignore, holdout)
 
-    def _read(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        return self._from_table(self._table(self.path))
+    def _made_up(self, holdout: Holdout) -> Split[Schema | RegressionSchema]:
+        X, y, _ = planted(_MADE_UP_ROWS, _MADE_UP_COLUMNS, 5, noise=0.5, correlation=0.5)
+        names = [f"x{column + 1}" for column in range(_MADE_UP_COLUMNS)]
+        schema = self._schema_of_numbers("y", ["no", "yes"], names, [0.0] * len(names))
+        return split_and_encode(
+            Examples(X, (y > 0).long() if self.categorical else y),
+            holdout.mask(len(y)),
+            lambda _: schema,
+            lambda _, examples: examples,
+            learn_from_all=holdout.learn_from_all,
+        )
 
-    def _made_up(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        X, y, _ = planted(20_000, 40, 5, noise=0.5, correlation=0.5)
-        about = {"target": "y", "codes": _number_codes([f"x{column + 1}" for column in range(40)], [0.0] * 40)}
-        return (X, (y > 0).long(), about | {"classes": ["no", "yes"]}) if self.categorical else (X, y, about)
+    def _schema_of_numbers(
+        self, target: str, classes: list[str], names: Sequence[str], means: Sequence[float]
+    ) -> Schema | RegressionSchema:
+        codes = [
+            ColumnCode(column=name, kind="number", fill=mean, levels=[], separator="")
+            for name, mean in zip(names, means, strict=True)
+        ]
+        return Schema(target, classes, codes, None) if self.categorical else RegressionSchema(target, codes)
 
     def _open(self) -> Stream:
         stream = open_stream(str(self.path), self.chunk_rows)
@@ -142,77 +168,88 @@ class _LabelledData(RowData):
         return stream
 
     def _streamed(self, stream: Stream, processes: Processes) -> TableShard:
-        edge = max(stream.count - round(self.holdout * stream.count), 1)
+        edge = _first_held_out(stream, self.holdout)
         spans = processes.span(0, edge), processes.span(edge, stream.count)
-        surveys = processes.gather(processes.all_or_none(lambda: self._survey(stream, *spans)))
-        origins, all_sums, all_squares, all_labels = zip(*surveys, strict=True)
-        origin, sums, squares = origins[0], np.sum(all_sums, 0) / edge, np.sum(all_squares, 0) / edge
-        spread = np.sqrt(np.maximum(squares - sums**2, 0))
-        mean, spread = (
-            torch.from_numpy(part[:-1]).to(processes.device)
-            for part in (origin + sums, np.where(spread > 0, spread, 1))
+        own = processes.all_or_none(
+            lambda: TableSurvey.of(stream, *spans, self.chunk_rows, categorical=self.categorical)
         )
+        survey = TableSurvey.combined(processes.gather(own))
+        scaling = survey.scaling().to(processes.device)
+        labels = scaling.mean.new_tensor(sorted(survey.labels))
         *names, target = (stream.names[column] for column in stream.chosen)
-        about: dict[str, Any] = {"target": target, "codes": _number_codes(names, mean.tolist())}
-        labels = mean.new_tensor(sorted(set().union(*all_labels)))
-        if self.categorical:
-            about["classes"] = [f"{label:.15g}" for label in labels.tolist()]
+        classes = [f"{label:.15g}" for label in labels.tolist()]
+        schema = self._schema_of_numbers(target, classes, names, scaling.mean.tolist())
 
         def convert(table: Tensor) -> list[Tensor]:
             y = table[:, -1].contiguous()
-            return [(table[:, :-1] - mean).div_(spread), torch.searchsorted(labels, y) if self.categorical else y]
+            return [scaling.apply(table[:, :-1]), torch.searchsorted(labels, y) if self.categorical else y]
 
-        training, held = _streamed_rows(stream, edge, self.chunk_rows, processes, convert)
-        return TableShard(training, held, _fingerprint(training), Scaling(mean, spread), about)
+        def convert_held(table: Tensor) -> list[Tensor]:
+            X, y = convert(table)
+            # A class that no training row has comes after the last, and so counts as wrong.
+            return [X, y.where(torch.isin(table[:, -1], labels), len(labels)) if self.categorical else y]
 
-    def _survey(
-        self, stream: Stream, training: range, held: range
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, set[float]]:
-        """Checks every cell. Returns the first row, the training rows' sums and squares about it, and the labels."""
-        origin, labels = stream.read(0, 1)[0], set[float]()
-        sums, squares = np.zeros_like(origin), np.zeros_like(origin)
-        for span in (training, held):
-            for chunk in stream.chunks(span, self.chunk_rows):
-                if self.categorical:
-                    labels.update(np.unique(chunk[:, -1]).tolist())
-                if len(labels) > classes.MAX_CLASSES:
-                    raise InputError(
-                        f"{self.path}: {self.target} has over {classes.MAX_CLASSES:,} classes. Name another target."
-                    )
-                if span is training:
-                    chunk -= origin
-                    sums, squares = sums + chunk.sum(0), squares + np.einsum("ij,ij->j", chunk, chunk)
-        return origin, sums, squares, labels
+        rows = _streamed_rows(stream, range(edge), self.chunk_rows, processes, convert)
+        held = _streamed_rows(stream, range(edge, stream.count), self.chunk_rows, processes, convert_held)
+        return TableShard(rows, held if held.total else None, _fingerprint(rows), scaling, _about(schema))
 
 
 class RegressionData(_LabelledData):
-    """A table with a number to predict, for `SparseRegressionModule`."""
+    """A table with a number to predict, for `SparseRegressionModule`. It is read as `torchopt-lab select` reads it.
+
+    The encoding and scaling of the columns are learnt from the training rows alone.
+
+    Args:
+        path: Any table that the commands read. Without one, made-up data with a known answer.
+        target: The column to predict.
+        ignore: Columns to leave out.
+        holdout: The share of rows on which the error is measured; of a streamed file, the last ones.
+        stream: Read a Parquet or .npy file of numbers from disk on every pass.
+        chunk_rows: The rows of a streamed file that are read at a time.
+        seed: Fixes which rows are held out.
+
+    Raises:
+        InputError: If `path` comes without `target`. The file itself is checked when fitting starts.
+    """
 
     categorical = False
 
-    def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        data = RegressionDataset.read(table, self.target, self.ignore)
-        return torch.from_numpy(data.X), torch.from_numpy(data.y), {"target": data.target, "codes": data.codes}
-
 
 class ClassificationData(_LabelledData):
-    """A table with a column of classes, for `SVMModule`."""
+    """A table with a column of classes, for `SVMModule`. It is read and split as by `torchopt-lab classify`.
+
+    The encoding and scaling of the columns are learnt from the training rows alone.
+
+    Args:
+        path: Any table that the commands read. Without one, made-up data with a known answer.
+        target: The column of classes.
+        ignore: Columns to leave out.
+        holdout: The share of rows on which the accuracy is measured; of a streamed file, the last ones.
+        stream: Read a Parquet or .npy file of numbers from disk on every pass.
+        chunk_rows: The rows of a streamed file that are read at a time.
+        seed: Fixes which rows are held out.
+
+    Raises:
+        InputError: If `path` comes without `target`. The file itself is checked when fitting starts.
+    """
 
     categorical = True
 
-    def _from_table(self, table: Table) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        target = classes.target_name(table, self.target)
-        known = classes.labelled(table, target)
-        schema = classes.learn_schema(known, target, self.ignore)
-        return *classes.Examples.read(known, schema), {
-            "target": target,
-            "codes": schema.codes,
-            "classes": schema.classes,
-        }
-
 
 class ScenarioData(RowData):
-    """The scenarios and rewards of a knapsack, for `KnapsackModule`."""
+    """The scenarios and rewards of a knapsack, for `KnapsackModule`.
+
+    Args:
+        path: A row for each scenario and a column for each item. Without one, the published random instance.
+        rewards: A file as the knapsack command takes it.
+        holdout: The share of scenarios on which the choice is valued afresh; of a streamed file, the last ones.
+        stream: Read a Parquet or .npy file of numbers from disk on every pass.
+        chunk_rows: The rows of a streamed file that are read at a time.
+        seed: Fixes which scenarios are held out.
+
+    Raises:
+        InputError: If only one of `path` and `rewards` is given. The files are checked when fitting starts.
+    """
 
     def __init__(
         self,
@@ -223,20 +260,13 @@ class ScenarioData(RowData):
         chunk_rows: int = CHUNK_ROWS,
         seed: int = 0,
     ) -> None:
-        """
-        Args:
-            path: A row for each scenario and a column for each item. Without one, the published random instance.
-            rewards: A file as the knapsack command takes it.
-            holdout: The share of scenarios on which the choice is valued afresh; of a streamed file, the last ones.
-            stream: Read a Parquet or .npy file of numbers from disk on every pass, `chunk_rows` at a time.
-        """
         super().__init__(holdout, seed)
         if (path is None) != (rewards is None):
             raise InputError("The data's path and rewards go together. Give both files, or neither.")
         self.path, self.rewards, self.stream = path, rewards, stream
         self.chunk_rows = checks.whole_number("chunk_rows", chunk_rows, 1)
 
-    def shard(self, processes: Processes) -> TableShard:
+    def shard(self, processes: Processes, *, learn_from_all: bool = False) -> TableShard:
         if self.path is None:
             rewards, scenarios = published_instance(50_000, 20)
             return self._split([scenarios], processes, names=[f"item{item + 1}" for item in range(20)], rewards=rewards)
@@ -246,37 +276,45 @@ class ScenarioData(RowData):
         stream = processes.all_or_none(lambda: open_stream(str(self.path), self.chunk_rows))
         names, rewards, _ = processes.all_or_none(lambda: self._items(stream.heading()))
         stream.choose([stream.names.index(name) if name in stream.names else item for item, name in enumerate(names)])
-        edge = max(stream.count - round(self.holdout * stream.count), 1)
-        own = processes.span(0, stream.count)
-        processes.all_or_none(lambda: sum(map(len, stream.chunks(own, self.chunk_rows))))  # Checks every cell.
-        training, held = _streamed_rows(stream, edge, self.chunk_rows, processes, lambda table: [table])
-        return TableShard(training, held, _fingerprint(training), None, {"names": names, "rewards": rewards})
+        processes.all_or_none(lambda: stream.check(processes.span(0, stream.count), self.chunk_rows))
+        edge = _first_held_out(stream, self.holdout)
+        rows, held = (
+            _streamed_rows(stream, lines, self.chunk_rows, processes, lambda table: [table])
+            for lines in (range(edge), range(edge, stream.count))
+        )
+        about = {"names": names, "rewards": rewards}
+        return TableShard(rows, held if held.total else None, _fingerprint(rows), None, about)
 
     def _items(self, scenarios: Table) -> Items:
         return read_items(scenarios, self._table(self.rewards))
 
 
+def _own_rows(tensors: Sequence[Tensor], processes: Processes, scaling: Scaling | None = None) -> Rows:
+    """This process's consecutive rows. Among several processes they are copied, so that the rest can be freed."""
+    span = processes.span(0, len(tensors[0]))
+    own = [tensor[span.start : span.stop].to(processes.device, copy=processes.size > 1) for tensor in tensors]
+    return Rows(own if scaling is None else [scaling.apply(own[0]), *own[1:]], processes, span.start)
+
+
+def _first_held_out(stream: Stream, holdout: float) -> int:
+    return max(stream.count - round(holdout * stream.count), 1)
+
+
 def _streamed_rows(
-    stream: Stream, edge: int, chunk_rows: int, processes: Processes, convert: Callable[[Tensor], list[Tensor]]
-) -> tuple[Rows, Rows | None]:
-    """This process's part of the rows before `edge`, and of the held-out ones from there on."""
+    stream: Stream, lines: range, chunk_rows: int, processes: Processes, convert: Callable[[Tensor], list[Tensor]]
+) -> Rows:
+    """This process's consecutive rows among `lines`."""
+    span = processes.span(lines.start, lines.stop)
 
-    def rows(first: int, last: int) -> Rows:
-        span = processes.span(first, last)
+    def read(start: int, stop: int) -> list[Tensor]:
+        return convert(torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(processes.device))
 
-        def read(start: int, stop: int) -> list[Tensor]:
-            return convert(torch.from_numpy(stream.read(span.start + start, span.start + stop)).to(processes.device))
-
-        return StreamedRows(read, len(span), chunk_rows, processes, span.start - first)
-
-    return rows(0, edge), rows(edge, stream.count) if edge < stream.count else None
+    return StreamedRows(read, len(span), chunk_rows, processes, span.start - lines.start)
 
 
-def _number_codes(names: Sequence[str], means: Sequence[float]) -> list[ColumnCode]:
-    return [
-        ColumnCode(column=name, kind="number", fill=mean, levels=[], separator="")
-        for name, mean in zip(names, means, strict=True)
-    ]
+def _about(schema: Schema | RegressionSchema) -> dict[str, Any]:
+    classes = {"classes": schema.classes} if isinstance(schema, Schema) else {}
+    return {"target": schema.target, "codes": schema.codes, **classes}
 
 
 def _fingerprint(rows: Rows) -> list[float]:

@@ -9,9 +9,8 @@ from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.predict_classes import read_source, write_predictions
 from torchopt_lab.cli.report import by_names, require_answer
-from torchopt_lab.core.scaling import Scaling
-from torchopt_lab.files.tasks import classes
-from torchopt_lab.files.tasks.classes import Examples, Schema
+from torchopt_lab.files.tasks.classes import Schema, labelled, read_classes
+from torchopt_lab.files.tasks.split import NO_HOLDOUT, Examples, Holdout, Split
 from torchopt_lab.modules import SVM, LinearPredictor
 from torchopt_lab.svm import multiclass
 from torchopt_lab.svm.solve import METHODS
@@ -41,20 +40,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(job: Job) -> None:
     args, report = job.args, job.report
     source = read_source(job, args.table)
-    target = classes.target_name(source, args.target)
-    known = classes.labelled(source, target)
-    unseen: classes.Source | None
+    data = read_classes(source, args.target, args.ignore, NO_HOLDOUT if args.test else Holdout(args.holdout, args.seed))
+    schema, test = data.schema, data.held
     if args.test:
         source = read_source(job, args.test)
-        training, unseen = known, classes.labelled(source, target)
-    else:
-        training, unseen = classes.split(known, target, args.holdout, args.seed)
-    schema = classes.learn_schema(training, target, args.ignore)
-    train = Examples.read(training, schema)
-    test = None if unseen is None else Examples.read(unseen, schema, new=bool(args.test))
+        test = schema.examples(labelled(source, schema.target), new=True)
 
-    model, influence, status = _fit(job, train, schema)
-    confusion = _measure(job, model, schema, train, test)
+    model, influence, status = _fit(job, data)
+    confusion = _measure(job, model, schema, data.training, test)
     _describe(job, model, influence, schema)
     if args.save:
         stored = LinearPredictor(*model)
@@ -67,14 +60,13 @@ def run(job: Job) -> None:
         _plot(args.plot, confusion, schema.classes)
 
 
-def _fit(job: Job, train: Examples, schema: Schema) -> tuple[LinearModel, Tensor, Status]:
+def _fit(job: Job, data: Split[Schema]) -> tuple[LinearModel, Tensor, Status]:
     """The model in the user's units, its weights on the standardised columns, and its status."""
-    args, report, count = job.args, job.report, len(schema.classes)
-    X = train.X.to(job.device)
-    scaling = Scaling.of(X)
-    X = scaling.apply(X)
+    args, report, schema, train = job.args, job.report, data.schema, data.training
+    count, scaling = len(schema.classes), data.scaling.to(job.device)
+    X = scaling.apply(train.X.to(job.device))
     layer = SVM(args.C, method=args.method, time_limit=job.time_limit(), seed=args.seed)
-    result = multiclass.summed(layer.solve(X, multiclass.one_against_rest(train.targets.to(job.device), count)))
+    result = multiclass.summed(layer.solve(X, multiclass.one_against_rest(train.y.to(job.device), count)))
     require_answer(result, "Try a smaller --C.")
     each = ", each against the rest" if count > 2 else ""
     report.say(f"Trained on {len(X):,} rows x {X.shape[1]:,} features; {schema.target} has {count} classes{each}")
@@ -90,8 +82,8 @@ def _predict(model: LinearModel, X: Tensor) -> Tensor:
 def _measure(job: Job, model: LinearModel, schema: Schema, train: Examples, test: Examples | None) -> Tensor:
     """Reports accuracy, and returns the confusion matrix: of the test rows, or else of the training rows."""
     report, count = job.report, len(schema.classes)
-    fitted = multiclass.confusion(train.targets, _predict(model, train.X), count)
-    confusion = fitted if test is None else multiclass.confusion(test.targets, _predict(model, test.X), count)
+    fitted = multiclass.confusion(train.y, _predict(model, train.X), count)
+    confusion = fitted if test is None else multiclass.confusion(test.y, _predict(model, test.X), count)
     sizes, right, commonest = confusion.sum(1).tolist(), confusion.diagonal().tolist(), int(fitted.sum(1).argmax())
     accuracy, baseline = sum(right) / sum(sizes), sizes[commonest] / sum(sizes)
     which = "training" if test is None else "test" if job.args.test else "held-back"
@@ -103,7 +95,7 @@ def _measure(job: Job, model: LinearModel, schema: Schema, train: Examples, test
         report.note(f"{sizes[-1]:,} test row(s) have a class that no training row has, and count as wrong.")
     by_class = list(zip(schema.classes, sizes, right, strict=False))
     report.record(accuracy=accuracy, baseline_accuracy=baseline, held_out=0 if test is None else sum(sizes))
-    report.record(training_accuracy=int(fitted.diagonal().sum()) / len(train.targets))
+    report.record(training_accuracy=int(fitted.diagonal().sum()) / len(train.y))
     report.record(by_class=[{"class": name, "rows": size, "correct": hits} for name, size, hits in by_class])
     report.say()
     report.table(["class", "rows", "correct"], sorted(by_class, key=lambda line: -line[1])[:_CLASSES_SHOWN])

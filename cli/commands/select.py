@@ -9,9 +9,9 @@ from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.loop import Budget, Limits
-from torchopt_lab.core.scaling import Scaling, root_mean_square
+from torchopt_lab.core.scaling import root_mean_square
 from torchopt_lab.files.tables.labels import listing
-from torchopt_lab.files.tasks.regression import RegressionDataset, regression_metadata
+from torchopt_lab.files.tasks.regression import read_regression, regression_metadata
 from torchopt_lab.modules import LinearPredictor, SparseRegression
 from torchopt_lab.subset.solve import METHODS
 from torchopt_lab.subset.validation import Path, cross_validate
@@ -36,8 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(job: Job) -> None:
     args, report = job.args, job.report
-    data = RegressionDataset.read(job.read(args.table), args.target, args.ignore)
-    include, names = data.features_named(args.include, "--include"), data.names
+    table = job.read(args.table)
+    data = read_regression(table, args.target, args.ignore)
+    schema = data.schema
+    include, names = schema.features_named(args.include, "--include"), schema.names
     if args.k is not None and args.k < len(include):
         example = next((names[index] for index in include if "=" in names[index]), None)
         text = "" if example is None else f" A text column counts once for each value; name one alone as {example!r}."
@@ -45,10 +47,9 @@ def run(job: Job) -> None:
             f"--include makes {len(include)} column(s) ({listing([names[index] for index in include])}), "
             f"but --k is {args.k}. Raise --k, or include fewer.{text}"
         )
-    X, y = job.tensor(data.X), job.tensor(data.y)
-    scaling = Scaling.of(X)
-    X = scaling.apply(X)
-    report.say(f"{data.target} from {len(names):,} standardised column(s), {len(y):,} rows, ridge {args.ridge:g}")
+    scaling = data.scaling.to(job.device)
+    X, y = scaling.apply(data.training.X.to(job.device)), data.training.y.to(job.device)
+    report.say(f"{schema.target} from {len(names):,} standardised column(s), {len(y):,} rows, ridge {args.ridge:g}")
     k, path = args.k, None
     report.record(path=None)
     if k is None:
@@ -63,8 +64,8 @@ def run(job: Job) -> None:
     require_answer(result, "Try the default --method.")
 
     support, effects = result.support.tolist(), result.solution.weight[result.support]
-    weight = effects / scaling.spread[support]
-    bias = result.solution.bias - weight @ scaling.mean[support]
+    weight, bias = scaling.in_original_units(result.solution)
+    weight = weight[result.support]
     chosen = [names[index] for index in support]
     rmse, baseline = root_mean_square(y - result.solution.predict(X)), root_mean_square(y - y.mean())
     report.say()
@@ -78,13 +79,15 @@ def run(job: Job) -> None:
     report.record(training_rmse=rmse, baseline_rmse=baseline, rows=len(y))
     if args.save:
         model = LinearPredictor(weight, bias)
-        model.metadata = regression_metadata(data.target, data.codes, support, Status(int(result.status)).name.lower())
+        model.metadata = regression_metadata(
+            schema.target, schema.codes, support, Status(int(result.status)).name.lower()
+        )
         job.save(model)
     if args.out:
         columns = [("column", [*chosen, "(intercept)"]), ("coefficient", [*weight.tolist(), bias.item()])]
         job.write(columns, "the coefficients")
     if args.plot:
-        _plot(args.plot, chosen, effects, data.target, path, len(include))
+        _plot(args.plot, chosen, effects, schema.target, path, len(include))
 
 
 def _report_path(job: Job, path: Path, names: list[str], first: int) -> None:

@@ -21,13 +21,14 @@ from torchopt_lab.files.formats.sdpa import read_sdpa
 from torchopt_lab.files.tables import grid
 from torchopt_lab.files.tables.reader import read_table
 from torchopt_lab.files.tables.streams import open_stream
-from torchopt_lab.files.tasks import campaign, classes
+from torchopt_lab.files.tasks import campaign
 from torchopt_lab.files.tasks.auctions import read_auctions
+from torchopt_lab.files.tasks.classes import read_classes
 from torchopt_lab.files.tasks.dataset import RatingsDataset
 from torchopt_lab.files.tasks.factors import model_terms
 from torchopt_lab.files.tasks.items import read_items
 from torchopt_lab.files.tasks.points import read_points
-from torchopt_lab.files.tasks.regression import RegressionDataset
+from torchopt_lab.files.tasks.regression import read_regression
 from torchopt_lab.files.tasks.series import read_series
 
 TABLE = b"x,kind,y\n1.5,a,2\n2,b,3.25\n-3,a,\n4,b,1\n5,b,7\n"
@@ -49,15 +50,12 @@ def zipped(file):
 
 
 def regression(path):
-    data = RegressionDataset.read(read_table(path), "y")
-    return data.X, data.y
+    return [tensor.numpy() for tensor in read_regression(read_table(path), "y").training]
 
 
 def classification(path):
     source = read_libsvm(path) if is_libsvm(path) else read_table(path)
-    target = classes.target_name(source, "kind")
-    known = classes.labelled(source, target)
-    return [classes.Examples.read(known, classes.learn_schema(known, target, ())).X.to_dense()]
+    return [read_classes(source, "kind").training.X.to_dense()]
 
 
 def ratings(path):

@@ -1,4 +1,4 @@
-"""Standardising columns, for the commands that say they do."""
+"""Standardising columns, and taking a model of the standardised columns back to the user's units."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from torchopt_lab.core.linear import LinearModel
 
 
 class Scaling(NamedTuple):
+    """Maps each column x to `(x - mean) / spread`."""
+
     mean: Tensor
     spread: Tensor
     """The population standard deviation; 1 for a constant column."""
@@ -21,6 +23,7 @@ class Scaling(NamedTuple):
         # About one of each column's own values, so that a constant column has exactly no spread.
         origin = matrix.nan_to_num(-torch.inf).amax(0).nan_to_num(neginf=0.0)
         apart = matrix - origin
+        # In units of the largest entry, so that the squares neither overflow nor underflow.
         size = apart.nan_to_num().abs_().amax(0).clamp(min=torch.finfo(matrix.dtype).tiny)
         mean = apart.div_(size).nanmean(0).nan_to_num()
         spread = apart.sub_(mean).square_().nanmean(0).sqrt() * size
@@ -28,18 +31,39 @@ class Scaling(NamedTuple):
 
     @classmethod
     def _of_sparse(cls, matrix: Tensor) -> "Scaling":
-        (count, width), columns, values = matrix.shape, matrix.indices()[1], matrix.values()
+        count, width = matrix.shape
+        columns, values = matrix.indices()[1], matrix.values()
         zeros = values.new_zeros(width)
         size = zeros.scatter_reduce(0, columns, values.abs(), "amax").clamp(min=torch.finfo(matrix.dtype).tiny)
         units = values / size[columns]
         mean = zeros.index_add(0, columns, units) / count
         absent = count - columns.bincount(minlength=width)
-        spread = size * ((absent * mean**2).index_add(0, columns, (units - mean[columns]) ** 2) / count).sqrt()
+        squares = (absent * mean**2).index_add(0, columns, (units - mean[columns]) ** 2)
+        spread = size * (squares / count).sqrt()
         return cls(zeros, torch.where(spread > 0, spread, size))
+
+    @classmethod
+    def of_sums(cls, origin: Tensor, sums: Tensor, squares: Tensor, count: float) -> "Scaling":
+        """From the sums of `x - origin` and of its square over `count` rows, as one pass over a file gives them."""
+        mean = sums / count
+        spread = (squares / count - mean**2).clamp(min=0).sqrt()
+        return cls(origin + mean, torch.where(spread > 0, spread, 1.0))
+
+    @classmethod
+    def of_repeated(cls, matrix: Tensor, counts: Tensor) -> "Scaling":
+        """Of the matrix that holds each of these rows `counts` times."""
+        fractions = counts.to(matrix.dtype) / counts.sum()
+        origin = matrix[counts.argmax()]
+        mean = origin + fractions @ (matrix - origin)
+        spread = (fractions @ (matrix - mean).square_()).sqrt()
+        return cls(mean, torch.where(spread > 0, spread, 1.0))
+
+    def to(self, device: torch.device) -> "Scaling":
+        return Scaling(self.mean.to(device), self.spread.to(device))
 
     def apply(self, matrix: Tensor) -> Tensor:
         if not matrix.is_sparse:
-            return (matrix - self.mean) / self.spread
+            return (matrix - self.mean).div_(self.spread)
         scaled = matrix.values() / self.spread[matrix.indices()[1]]
         return torch.sparse_coo_tensor(
             matrix.indices(), scaled, matrix.shape, is_coalesced=True, check_invariants=False

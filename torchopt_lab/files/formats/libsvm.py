@@ -26,6 +26,11 @@ class SparseRows(NamedTuple):
     """Column j is the file's index j, so files that count from 0 and from 1 need no telling apart."""
     notes: list[str]
 
+    def take(self, rows: np.ndarray) -> "SparseRows":
+        """The rows where the mask is true."""
+        index = np.flatnonzero(rows)
+        return self._replace(labels=[self.labels[row] for row in index], features=self.features[index])
+
 
 def is_libsvm(path: str | Path, encoding: str | None = None) -> bool:
     """Whether the first line that is more than a label looks like one of this format."""

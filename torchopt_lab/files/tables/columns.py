@@ -58,6 +58,13 @@ def used_columns(table: Table, ignore: Iterable[str], target: int | None = None)
     return columns
 
 
+def feature_columns(table: Table, ignore: Iterable[str], target: int | None) -> list[int]:
+    """The `used_columns` of a table that is about to be split. How a file is written is judged on all its rows."""
+    columns = used_columns(table, ignore, target)
+    table.parse_whole(columns)
+    return columns
+
+
 def checked_numbers(
     table: Table,
     column: int,

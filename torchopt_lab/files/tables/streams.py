@@ -37,6 +37,11 @@ class Stream:
     def chunks(self, span: range, length: int) -> Iterator[np.ndarray]:
         return (self.read(start, min(start + length, span.stop)) for start in span[::length])
 
+    def check(self, span: range, length: int) -> None:
+        """Reads the rows only to refuse a bad cell now, and not in the middle of a solve."""
+        for _ in self.chunks(span, length):
+            pass
+
     def choose(self, columns: list[int]) -> None:
         self.chosen = columns
 

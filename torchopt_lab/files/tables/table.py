@@ -44,6 +44,11 @@ class Table:
         taken.__dict__["_file_mark"] = self._file_mark
         return taken
 
+    def parse_whole(self, columns: Iterable[int]) -> None:
+        """Settles each column's decimal mark and unit on all its cells, so that the tables taken from it agree."""
+        for column in columns:
+            self._parse(column)
+
     def find(self, name: str) -> int | None:
         """The column of this name, exactly or else whatever its case and spacing."""
         for matches in (self._by_name.get(name), self._by_key.get(name_key(name))):

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt_lab.core import checks, randomness
+from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.formats.libsvm import SparseRows
 from torchopt_lab.files.tables import numbers
-from torchopt_lab.files.tables.columns import used_columns
+from torchopt_lab.files.tables.columns import feature_columns
 from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, learn_encoding
 from torchopt_lab.files.tables.labels import Labels, label_key
 from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tasks.split import NO_HOLDOUT, Examples, Holdout, Split, split_and_encode
 
 MAX_CLASSES = 1000
 Source = Table | SparseRows
@@ -62,17 +63,27 @@ class Schema:
         targets = torch.from_numpy(np.array([*found, -1])[labels.codes])
         return targets if (targets >= 0).any() else None
 
-
-class Examples(NamedTuple):
-    X: Tensor
-    targets: Tensor
-
-    @classmethod
-    def read(cls, source: Source, schema: Schema, *, new: bool = False) -> "Examples":
+    def examples(self, source: Source, *, new: bool = False) -> Examples:
         """Of a source whose rows all have a label, as `labelled` leaves it."""
-        targets = schema.targets(source)
+        targets = self.targets(source)
         assert targets is not None
-        return cls(schema.features(source, new=new), targets)
+        return Examples(self.features(source, new=new), targets)
+
+
+def read_classes(
+    source: Source, target: str | None, ignore: Sequence[str] = (), holdout: Holdout = NO_HOLDOUT
+) -> Split[Schema]:
+    """The rows that have a label, split and encoded."""
+    name = target_name(source, target)
+    known = labelled(source, name)
+    columns = feature_columns(known, ignore, known.find(name)) if isinstance(known, Table) else []
+    return split_and_encode(
+        known,
+        _held_out(_labels(known, name), holdout),
+        lambda training: _learn_schema(training, name, columns, ignore),
+        Schema.examples,
+        learn_from_all=holdout.learn_from_all,
+    )
 
 
 def target_name(source: Source, target: str | None) -> str:
@@ -92,28 +103,20 @@ def labelled(source: Source, target: str) -> Source:
         raise InputError(f"{source.path}: no row has a value of {target}. Give a file with known classes.")
     if not known.all():
         source.notes.append(f"{source.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {target}.")
-    return take(source, known)
+    return source.take(known)
 
 
-def take(source: Source, rows: np.ndarray) -> Source:
-    """The rows where the mask is true."""
-    if isinstance(source, Table):
-        return source.take(rows)
-    index = np.flatnonzero(rows)
-    return source._replace(labels=[source.labels[row] for row in index], features=source.features[index])
+def _held_out(labels: Labels, holdout: Holdout) -> np.ndarray:
+    """A random share, except that every class keeps a row to learn from."""
+    held = holdout.mask(len(labels.codes))
+    if not holdout.learn_from_all:
+        codes, first_rows = np.unique(labels.codes, return_index=True)
+        held[first_rows[~np.isin(codes, labels.codes[~held])]] = False
+    return held
 
 
-def split(source: Source, target: str, share: float, seed: int) -> tuple[Source, Source | None]:
-    """Training rows and a random share held back, except that every class keeps a row to learn from."""
-    labels = _labels(source, target)
-    held = randomness.held_out(len(labels.codes), share, seed)
-    names, first_rows = np.unique(labels.codes, return_index=True)
-    held[first_rows[~np.isin(names, labels.codes[~held])]] = False
-    return (take(source, ~held), take(source, held)) if held.any() else (source, None)
-
-
-def learn_schema(source: Source, target: str, ignore: Sequence[str]) -> Schema:
-    """From the training rows, which all have a label."""
+def _learn_schema(source: Source, target: str, columns: Sequence[int], ignore: Sequence[str]) -> Schema:
+    """Of a table's `columns`, or of the indices that a LIBSVM file uses, less those in `ignore`."""
     classes = _classes(source, target)
     if isinstance(source, SparseRows):
         if wrong := [name for name in ignore if not name.isdecimal()]:
@@ -121,7 +124,7 @@ def learn_schema(source: Source, target: str, ignore: Sequence[str]) -> Schema:
         indices = sorted(set(np.unique(source.features.indices).tolist()) - set(map(int, ignore)))
         schema = Schema(target, classes, None, indices)
     else:
-        encoding = learn_encoding(source, used_columns(source, ignore, source.find(target)))
+        encoding = learn_encoding(source, columns)
         source.notes.extend(encoding.notes)
         schema = Schema(target, classes, encoding.codes, None)
     if not (schema.codes or schema.indices):

@@ -82,10 +82,8 @@ class NamedFeatures(NamedTuple):
 def explaining_features(described: Described, counts: np.ndarray, *, constant: bool) -> NamedFeatures:
     """Features centred by the ids' `counts`. Numbers are standardised, but indicators keep their step of 1, or the
     rare ones would outweigh the rest. With `constant`, a last feature of ones has the empty name."""
-    matrix, names = described.matrix(len(counts)), feature_names(described.codes)
-    shares = counts / counts.sum()
-    matrix = (matrix - shares @ matrix) * (np.ptp(matrix, axis=0) > 0)
-    is_number = np.array([not code["levels"] for code in described.codes for _ in code["levels"] or [""]])
-    spread = np.sqrt(shares @ matrix**2)
-    matrix /= np.where(is_number & (spread > 0), spread, 1.0)
-    return NamedFeatures(np.pad(matrix, ((0, 0), (0, int(constant))), constant_values=1.0), names + [""] * constant)
+    matrix, names = torch.from_numpy(described.matrix(len(counts))), feature_names(described.codes)
+    mean, spread = Scaling.of_repeated(matrix, torch.from_numpy(counts))
+    is_number = torch.tensor([not code["levels"] for code in described.codes for _ in code["levels"] or [""]])
+    centred = Scaling(mean, torch.where(is_number, spread, 1.0)).apply(matrix).numpy()
+    return NamedFeatures(np.pad(centred, ((0, 0), (0, int(constant))), constant_values=1.0), names + [""] * constant)

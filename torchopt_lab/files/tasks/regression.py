@@ -5,37 +5,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.files.tables.columns import used_columns
+from torchopt_lab.files.tables.columns import feature_columns
 from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, learn_encoding, with_levels
 from torchopt_lab.files.tables.labels import listing, name_key
 from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tasks.split import NO_HOLDOUT, Examples, Holdout, Split, split_and_encode
 
 
 @dataclass(frozen=True)
-class RegressionDataset:
+class RegressionSchema:
+    """How a table's rows become features and a number to predict."""
+
     target: str
     codes: list[ColumnCode]
-    X: np.ndarray
-    y: np.ndarray
 
-    @classmethod
-    def read(cls, table: Table, target: str, ignore: Sequence[str] = ()) -> "RegressionDataset":
-        column = table.column(target, "--target")
-        y = table.numbers(column, "Correct it, or leave it empty. To predict a category, use classify.")
-        known, name = ~np.isnan(y), table.names[column]
-        if known.sum() < 2:
-            raise InputError(f"{table.path}: {name} holds fewer than two numbers. Name another --target.")
-        if not known.all():
-            table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
-            table = table.take(known)
-        codes, notes = learn_encoding(table, used_columns(table, ignore, column))
-        table.notes.extend(notes)
-        if not codes:
-            raise InputError(f"{table.path} has no usable column besides {name}. Check --ignore and --separator.")
-        codes = [_without_complement(table, code) for code in codes]
-        return cls(name, codes, encode(table, codes), y[known])
+    def examples(self, table: Table, target: int) -> Examples:
+        """Of a table whose rows all have a number in the column `target`."""
+        return Examples(torch.from_numpy(encode(table, self.codes)), torch.tensor(table.numbers(target)))
 
     @property
     def names(self) -> list[str]:
@@ -66,6 +55,36 @@ class RegressionDataset:
             "no such column is in use. Ignored columns are left out, as is text that rarely repeats. "
             f"Those in use are {listing([code['column'] for code in self.codes])}"
         )
+
+
+def read_regression(
+    table: Table, target: str, ignore: Sequence[str] = (), holdout: Holdout = NO_HOLDOUT
+) -> Split[RegressionSchema]:
+    """The rows that have a target, split and encoded."""
+    column = table.column(target, "--target")
+    y = table.numbers(column, "Correct it, or leave it empty. To predict a category, use classify.")
+    known, name = ~np.isnan(y), table.names[column]
+    if known.sum() < 2:
+        raise InputError(f"{table.path}: {name} holds fewer than two numbers. Name another --target.")
+    if not known.all():
+        table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
+        table = table.take(known)
+    columns = feature_columns(table, ignore, column)
+    return split_and_encode(
+        table,
+        holdout.mask(len(table)),
+        lambda training: _learn_schema(training, name, columns),
+        lambda schema, rows: schema.examples(rows, column),
+        learn_from_all=holdout.learn_from_all,
+    )
+
+
+def _learn_schema(table: Table, target: str, columns: Sequence[int]) -> RegressionSchema:
+    codes, notes = learn_encoding(table, columns)
+    table.notes.extend(notes)
+    if not codes:
+        raise InputError(f"{table.path} has no usable column besides {target}. Check --ignore and --separator.")
+    return RegressionSchema(target, [_without_complement(table, code) for code in codes])
 
 
 def regression_metadata(
