@@ -24,6 +24,7 @@ from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tables.writer import check_table_path, write_table
 
 _PROGRESS_SECONDS = 3.0
+"""Between lines of progress, so that a short run prints none."""
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")
 
 

@@ -1,7 +1,5 @@
 """`predict` for classifiers, and the reading and writing that `classify` shares with it."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
@@ -11,10 +9,11 @@ from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tables.writer import write_beside, write_table
 from torchopt_lab.files.tasks.classes import Schema, Source
+from torchopt_lab.modules import LinearPredictor
 from torchopt_lab.svm.multiclass import predicted_classes
 
 
-def predict(job: Job, model: Any) -> None:
+def predict(job: Job, model: LinearPredictor) -> None:
     args, report, schema = job.args, job.report, Schema.from_metadata(model.metadata)
     source = read_source(job, args.input)
     predicted = predicted_classes(model(schema.features(source, new=True).to(job.device))).cpu()

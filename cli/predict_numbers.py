@@ -1,15 +1,14 @@
 """`predict` for regressions."""
 
-from typing import Any
-
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure
 from torchopt_lab.core.scaling import root_mean_square
 from torchopt_lab.files.tables.encoding import encode
 from torchopt_lab.files.tables.writer import write_beside
+from torchopt_lab.modules import LinearPredictor
 
 
-def predict(job: Job, model: Any) -> None:
+def predict(job: Job, model: LinearPredictor) -> None:
     args, report, target = job.args, job.report, model.metadata["target"]
     table = job.read(args.input)
     predictions = model(job.tensor(encode(table, model.metadata["codes"], new=True)))

@@ -15,6 +15,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.storage import read_archive
 
 FORMAT_VERSION = 2
+"""Runs of format 1 learnt their data's encoding and scaling from the held-out rows too."""
 
 
 def upgraded(saved: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -39,6 +40,13 @@ class SolverCheckpoint(Checkpoint):
 
     It is written after the first step, every `seconds`, and at the end. A run killed while writing leaves the
     earlier file whole.
+
+    Args:
+        dirpath: The folder of the checkpoint.
+        seconds: The least time between two writes; 0 writes after every step.
+
+    Raises:
+        InputError: If `seconds` is negative.
     """
 
     def __init__(self, dirpath: str | None = None, seconds: float = 10.0) -> None:
@@ -46,6 +54,7 @@ class SolverCheckpoint(Checkpoint):
         self._written: float | None = None
 
     def path(self, trainer: Trainer) -> Path:
+        """The file that this callback writes under `trainer`."""
         return Path(self.dirpath or trainer.default_root_dir, "last.ckpt")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

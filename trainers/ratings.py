@@ -20,10 +20,7 @@ from torchopt_lab.files.tasks.dataset import RatingsDataset
 from torchopt_lab.files.tasks.ratings import Described, Ids, Ratings, find_roles, read_features
 from torchopt_lab.files.tasks.surveys import RatingsSurvey
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
-from torchopt_lab.trainers.streaming import StreamedPattern, StreamedVector
-
-_CHUNK_ENTRIES = 2**18
-"""The lines of a streamed file that are read at a time, which bounds the memory that a pass needs."""
+from torchopt_lab.trainers.streaming import CHUNK_ENTRIES, StreamedPattern, StreamedVector
 
 
 class HeldOut(NamedTuple):
@@ -195,14 +192,14 @@ class RatingsData(EntryData):
         return RatingsDataset.read(ratings, features, row_features, self.roles)
 
     def _open(self) -> Stream:
-        stream = open_stream(str(self.path), _CHUNK_ENTRIES)
+        stream = open_stream(str(self.path), CHUNK_ENTRIES)
         stream.choose(find_roles(stream.heading(), self.roles))
         return stream
 
     def _streamed(self, processes: Processes) -> RatingsShard:
         stream = processes.all_or_none(self._open)
         span = processes.span(0, stream.count)
-        own = processes.all_or_none(lambda: RatingsSurvey.of(stream, span, _CHUNK_ENTRIES))
+        own = processes.all_or_none(lambda: RatingsSurvey.of(stream, span, CHUNK_ENTRIES))
         first_row, counts, n_cols, low, high = RatingsSurvey.combined(processes.gather(own))
         counts = np.pad(counts, (first_row, 0))
         offsets = np.concatenate([[0], counts.cumsum()])
@@ -222,7 +219,7 @@ class RatingsData(EntryData):
             return StreamedVector(
                 lambda start, stop: read(start, stop)[:, column].to(processes.device, dtype, copy=True),
                 size,
-                _CHUNK_ENTRIES,
+                CHUNK_ENTRIES,
             )
 
         pattern = StreamedPattern(

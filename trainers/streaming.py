@@ -11,6 +11,9 @@ from torchopt_lab.completion.pattern import BLOCK_ROWS, Block, Pattern
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.rows import Rows, Sample
 
+CHUNK_ENTRIES = 2**18
+"""The ratings that are read at a time, which bounds the memory that a pass needs."""
+
 Reader = Callable[[int, int], list[Tensor]]
 """The rows from a start to a stop, of one or more tensors."""
 
@@ -20,11 +23,13 @@ def _picked(read: Reader, index: Tensor, chunk_rows: int) -> list[Tensor]:
     pieces, counts = [read(0, 0)], (index // chunk_rows).unique_consecutive(return_counts=True)[1]
     for own in index.split(counts.tolist()):
         start = int(own[0])
-        pieces.append([part[own - start] for part in read(start, int(own[-1]) + 1)])
-    return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
+        pieces.append([tensor[own - start] for tensor in read(start, int(own[-1]) + 1)])
+    return [torch.cat(chunks) for chunks in zip(*pieces, strict=True)]
 
 
 class StreamedRows(Rows):
+    """Rows that `read` fetches from disk on every pass. `tensors` holds none of them, only their shapes."""
+
     def __init__(self, read: Reader, count: int, chunk_rows: int, processes: Processes, first: int) -> None:
         super().__init__(read(0, 0), processes, first)
         self._read, self.own, self.chunk_rows = read, count, chunk_rows
@@ -40,7 +45,7 @@ class StreamedRows(Rows):
             yield from super().chunks(length, sample)
             return
         for chunk in super().chunks(self.chunk_rows):
-            yield from map(list, zip(*(part.split(length) for part in chunk), strict=True))
+            yield from map(list, zip(*(tensor.split(length) for tensor in chunk), strict=True))
 
 
 class StreamedVector:
@@ -88,7 +93,7 @@ class StreamedPattern(Pattern):
 
     @cached_property
     def col_counts(self) -> Tensor:
-        pieces = (piece.bincount(minlength=self.n_cols) for piece in self.cols.split(2**18))
+        pieces = (piece.bincount(minlength=self.n_cols) for piece in self.cols.split(CHUNK_ENTRIES))
         return sum(pieces, self.offsets.new_zeros(self.n_cols, dtype=torch.long))
 
     def blocks(self, height: int) -> Iterator[Block]:

@@ -16,6 +16,9 @@ from torchopt_lab.svm import multiclass
 from torchopt_lab.svm.solve import METHODS
 
 _CLASSES_SHOWN, _FEATURES_SHOWN = 25, 10
+"""So that the report fits a screen. The JSON has them all."""
+_NO_INFLUENCE = 1e-9
+"""A standardised weight below this is rounding, as of a constant column, and is not listed."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -114,7 +117,7 @@ def _describe(job: Job, model: LinearModel, influence: Tensor, schema: Schema) -
         [
             (names[j], favoured[i], model.weight[i, j].item(), influence[i, j].item())
             for i, j in places
-            if abs(influence[i, j]) > 1e-9
+            if abs(influence[i, j]) > _NO_INFLUENCE
         ],
     )
 

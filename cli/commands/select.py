@@ -2,6 +2,7 @@
 
 import argparse
 
+import torch
 from torch import Tensor
 
 from torchopt_lab import InputError, Status
@@ -10,13 +11,17 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.scaling import root_mean_square
+from torchopt_lab.files.tables.encoding import missing_numbers
 from torchopt_lab.files.tables.labels import listing
-from torchopt_lab.files.tasks.regression import read_regression, regression_metadata
+from torchopt_lab.files.tasks.regression import read_regression, regression_metadata, rows_with_target
 from torchopt_lab.modules import LinearPredictor, SparseRegression
 from torchopt_lab.subset.solve import METHODS
 from torchopt_lab.subset.validation import Path, cross_validate
 
 _DEFAULT_SECONDS = 30.0
+"""The search can take exponential time, so it has a limit even without --time-limit."""
+_VALIDATION_SHARE = 0.6
+"""Of the time that is left. The rest is kept for the proof."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(job: Job) -> None:
     args, report = job.args, job.report
-    table = job.read(args.table)
+    table = rows_with_target(job.read(args.table), args.target)
     data = read_regression(table, args.target, args.ignore)
     schema = data.schema
     include, names = schema.features_named(args.include, "--include"), schema.names
@@ -53,8 +58,10 @@ def run(job: Job) -> None:
     k, path = args.k, None
     report.record(path=None)
     if k is None:
-        budget = Budget(Limits(0.0, time_limit=job.time_limit(0.6, _DEFAULT_SECONDS)))
-        path = cross_validate(X, y, args.ridge, include, (), args.seed, budget)
+        budget = Budget(Limits(0.0, time_limit=job.time_limit(_VALIDATION_SHARE, _DEFAULT_SECONDS)))
+        gaps = missing_numbers(table, schema.codes)
+        missing = None if gaps is None else job.tensor(gaps, torch.bool)
+        path = cross_validate(X, y, args.ridge, include, (), args.seed, budget, missing)
         k = len(include) + path.best
         _report_path(job, path, names, len(include))
     limit = 0.0 if path is not None and budget.interrupted else job.time_limit(1.0, _DEFAULT_SECONDS)

@@ -141,7 +141,7 @@ class _Parser(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
 
-def _report(job: Job, trainer: Trainer, module: Any) -> None:
+def _report(job: Job, trainer: Trainer, module: SolverModule[Any]) -> None:
     report, result = job.report, module.result
     require_answer(result, "Try another method.")
     report.say(

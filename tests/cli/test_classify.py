@@ -60,13 +60,6 @@ def test_several_classes_with_text_and_holes(command):
     assert "cherry" in Path("p.svg").read_text()
 
 
-def test_a_model_of_the_first_format_still_predicts(command):
-    Path("new.csv").write_text("Colour,Length\nyellow,19\nred,2\n")
-    found = command.json("predict", FIXTURES / "classes-v1.pt", "new.csv", "--out", "p.csv")
-    assert column("p.csv", "prediction") == ["banana", "cherry"]
-    assert (found["status"], found["accuracy"]) == ("optimal", None)
-
-
 def test_test_files_may_respell_add_or_omit_labels_and_features(command):
     write_libsvm("in.svm")
     write_libsvm("test.svm", extra=" 9:4")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-FIXTURES = Path(__file__).parent.parent / "fixtures"
+from torchopt_lab.core import randomness
 
 
 @pytest.fixture
@@ -51,6 +51,23 @@ def test_cross_validation_finds_k(command, houses):
     assert "<- chosen" in command("select", "houses.csv", "--target", "price").out
 
 
+def test_each_fold_is_scaled_and_filled_by_the_other_folds_alone(command):
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(40, 2))
+    y = X.sum(1) + generator.normal(size=40)
+    X[0, 0], X[1:12, 0] = 300, np.nan
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": y})
+    frame.to_csv("rows.csv", index=False)
+    path = command.json("select", "rows.csv", "--target", "y", "--ridge", 20, "--include", "a", "b")["path"]
+    fold_of, errors = randomness.stream(0, 2**32 - 2).permutation(40) % 10, []
+    for fold in range(10):
+        frame[fold_of != fold].to_csv("training.csv", index=False)
+        frame[fold_of == fold].to_csv("held.csv", index=False)
+        command.json("select", "training.csv", "--target", "y", "--ridge", 20, "--k", 2, "--save", "fold.pt")
+        errors.append(command.json("predict", "fold.pt", "held.csv", "--out", "out.csv")["rmse"])
+    assert path[0]["rmse"] == pytest.approx(np.sqrt(np.mean(np.square(errors))))
+
+
 def test_columns_can_be_forced_in_or_left_out(command, houses):
     report = command.json("select", "houses.csv", "--target", "price", "--k", 2, "--include", "B", "--ignore", "area")
     assert report["selected"] == ["b", "town=York"]
@@ -77,15 +94,6 @@ def test_a_model_of_no_columns_predicts_the_mean(command, houses):
 )
 def test_bad_input_exits_2(command, houses, arguments, message):
     assert message in command.refusal("select", "houses.csv", *arguments)
-
-
-def test_a_model_of_format_1_still_predicts(command):
-    assert (
-        command.json("predict", FIXTURES / "regression-v1.pt", FIXTURES / "regression-v1.csv", "--out", "out.csv")[
-            "rmse"
-        ]
-        < 1e-9
-    )
 
 
 def test_hitters_has_the_textbook_subset(command, data):

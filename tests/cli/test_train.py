@@ -1,10 +1,21 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+
+from torchopt_lab import load
+from torchopt_lab.core.randomness import held_out
 
 CONFIGS = Path(__file__).parent.parent.parent / "configs"
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
 
 
 def train(name):
@@ -87,3 +98,60 @@ def test_configs_and_tables_are_read_as_every_command_reads_them(command):
     assert command.json(*run, "--decimal", "comma")["selected"] == ["x"]
     Path("own.yaml").write_text("model:\n  init_args:\n    k: 1\n    k: 2\n")
     assert "own.yaml, line 4: k is set twice" in command.refusal(*run)
+
+
+def test_the_command_on_two_processes_survives_a_kill(command):
+    arguments = [*train("svm"), "--model.method", "exact", "--model.max_iter", 150]
+    expected = command.json(*arguments, "--trainer.default_root_dir", "alone")
+    often = ["--trainer.callbacks+=torchopt_lab.trainers.SolverCheckpoint", "--trainer.callbacks.seconds=0"]
+    program = list(map(str, [sys.executable, "-m", "torchopt_lab.cli", *arguments, "--trainer.devices", 2, "--json"]))
+    with subprocess.Popen([*program, *often], env=ONE_THREAD, start_new_session=True) as first:
+        while not Path("runs/svm/last.ckpt").exists():
+            assert first.poll() is None
+            time.sleep(0.01)
+        os.killpg(first.pid, signal.SIGKILL)
+    assert not Path("runs/svm/model.pt").exists()
+    resumed = subprocess.run(
+        [*program, "--ckpt_path", "runs/svm/last.ckpt"], env=ONE_THREAD, capture_output=True, timeout=240
+    )
+    assert resumed.returncode == 0, resumed.stderr
+    report = json.loads(resumed.stdout)
+    assert report["processes"] == 2 and report["objective"] == pytest.approx(expected["objective"], rel=1e-5)
+
+
+@pytest.fixture
+def untidy(command):
+    """With gaps, a rare category, and a class of one row, which seed 3 would hold out."""
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(5, 3, (80, 3)), columns=list("abc"))
+    frame["town"] = [*random.choice(["Ely", "Hull"], 78), "York", "York"]
+    frame["y"] = frame.a - frame.b + 4 * (frame.town == "Ely") + random.normal(size=80)
+    frame["kind"] = np.where(frame.y > 2, "high", "low")
+    frame.loc[held_out(80, 0.5, 3).argmax(), "kind"] = "odd"
+    frame.loc[::7, "a"] = np.nan
+    frame.to_csv("untidy.csv", index=False)
+
+
+def assert_same_model(first, second):
+    first, second = load(first), load(second)
+    assert first.metadata == second.metadata
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=1e-4, atol=1e-4)
+
+
+def test_train_fits_the_model_of_classify(command, untidy):
+    own = command.json(
+        "classify", "untidy.csv", "--target", "kind", "--ignore", "y", "--holdout", 0.5, "--seed", 3, "--save", "own.pt"
+    )
+    data = ["--data.path=untidy.csv", "--data.target=kind", "--data.ignore=[y]", "--data.holdout=0.5"]
+    trained = command.json(*train("svm"), *data, "--seed", 3, "--model.tol", 1e-4)
+    assert "odd" in own["classes"] and trained["notes"] == own["notes"]
+    assert (trained["objective"], trained["accuracy"]) == pytest.approx((own["objective"], own["accuracy"]))
+    assert_same_model("own.pt", trained["model"])
+
+
+def test_train_fits_the_model_of_select(command, untidy):
+    own = command.json("select", "untidy.csv", "--target", "y", "--ignore", "kind", "--k", 3, "--save", "own.pt")
+    data = ["--data.path=untidy.csv", "--data.target=y", "--data.ignore=[kind]", "--data.holdout=0"]
+    trained = command.json(*train("sparse_regression"), *data, "--model.k", 3)
+    assert trained["objective"] == pytest.approx(own["objective"])
+    assert_same_model("own.pt", trained["model"])

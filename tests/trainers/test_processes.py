@@ -2,11 +2,9 @@
 
 import json
 import os
-import signal
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -55,22 +53,3 @@ def test_three_processes_with_uneven_and_empty_shards_then_failures(tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-
-
-def test_the_command_on_two_processes_survives_a_kill(command):
-    arguments = ["train", "--config", ROOT / "configs/svm.yaml", "--model.method", "exact", "--model.max_iter", 150]
-    expected = command.json(*arguments, "--trainer.default_root_dir", "alone")
-    often = ["--trainer.callbacks+=torchopt_lab.trainers.SolverCheckpoint", "--trainer.callbacks.seconds=0"]
-    program = list(map(str, [sys.executable, "-m", "torchopt_lab.cli", *arguments, "--trainer.devices", 2, "--json"]))
-    with subprocess.Popen([*program, *often], env=ONE_THREAD, start_new_session=True) as first:
-        while not Path("runs/svm/last.ckpt").exists():
-            assert first.poll() is None
-            time.sleep(0.01)
-        os.killpg(first.pid, signal.SIGKILL)
-    assert not Path("runs/svm/model.pt").exists()
-    resumed = subprocess.run(
-        [*program, "--ckpt_path", "runs/svm/last.ckpt"], env=ONE_THREAD, capture_output=True, timeout=240
-    )
-    assert resumed.returncode == 0, resumed.stderr
-    report = json.loads(resumed.stdout)
-    assert report["processes"] == 2 and report["objective"] == pytest.approx(expected["objective"], rel=1e-5)

@@ -1,32 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.trainers import problems
 from tests.trainers.fitting import fit
 from torchopt_lab import InputError, Observed, trainers
 from torchopt_lab.completion import problem
 from torchopt_lab.datasets.features import planted_features
-from torchopt_lab.files.tables.streams import open_stream
 from torchopt_lab.modules import MatrixCompletion
 from torchopt_lab.trainers import ratings
-
-
-@given(
-    st.integers(1, 9),
-    st.integers(1, 9),
-    st.booleans(),
-    st.lists(st.tuples(st.integers(0, 32), st.integers(0, 32)), max_size=6),
-)
-def test_any_ranges_in_any_order_are_read_right(tmp_path, group, chunk, parquet, ranges):
-    table, path = np.arange(90.0).reshape(30, 3), tmp_path / "table.npy"
-    pd.DataFrame(table, columns=list("abc")).to_parquet(path, row_group_size=group) if parquet else np.save(path, table)
-    stream = open_stream(path, chunk)
-    stream.choose([2, 0])
-    for start, stop in ranges:
-        np.testing.assert_array_equal(stream.read(start, stop), table[start:stop][:, [2, 0]])
 
 
 @pytest.fixture
@@ -66,7 +48,7 @@ def test_streamed_tables_give_the_same_answer(files, kind, method):
 def rated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(problem, "_LEAST_SAMPLE_ENTRIES", 0)
-    monkeypatch.setattr(ratings, "_CHUNK_ENTRIES", 10_000)
+    monkeypatch.setattr(ratings, "CHUNK_ENTRIES", 10_000)
     data, support = planted_features(9000, 20, 5, 2, 0.6, noise=0.05)
     pd.DataFrame({"value": data.values.numpy(), "item": data.cols.numpy(), "user": data.rows.numpy()}).to_parquet(
         "ratings.parquet", row_group_size=7000

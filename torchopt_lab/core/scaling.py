@@ -43,7 +43,7 @@ class Scaling(NamedTuple):
         return cls(zeros, torch.where(spread > 0, spread, size))
 
     @classmethod
-    def of_sums(cls, origin: Tensor, sums: Tensor, squares: Tensor, count: float) -> "Scaling":
+    def of_sums(cls, origin: Tensor, sums: Tensor, squares: Tensor, count: Tensor | int) -> "Scaling":
         """From the sums of `x - origin` and of its square over `count` rows, as one pass over a file gives them."""
         mean = sums / count
         spread = (squares / count - mean**2).clamp(min=0).sqrt()
@@ -68,6 +68,10 @@ class Scaling(NamedTuple):
         return torch.sparse_coo_tensor(
             matrix.indices(), scaled, matrix.shape, is_coalesced=True, check_invariants=False
         )
+
+    def apply_(self, matrix: Tensor) -> Tensor:
+        """In place, for a dense matrix."""
+        return matrix.sub_(self.mean).div_(self.spread)
 
     def undo(self, matrix: Tensor) -> Tensor:
         return matrix * self.spread + self.mean

@@ -106,12 +106,26 @@ def encode(table: Table, codes: Sequence[ColumnCode], *, new: bool = False) -> n
             indicators = _indicators(table, column, code, notes)
             matrix[:, start : start + len(code["levels"])] = indicators
         else:
-            values = table.numbers(column, _REMEDY) if code["kind"] == "number" else _years(table, column)
+            values = _values(table, column, code)
             matrix[:, start] = np.where(np.isnan(values), code["fill"], values)
             if gaps := int(np.isnan(values).sum()):
                 notes.append(f"{table.path}: {gaps:,} missing value(s) of {code['column']} count as its training mean.")
         start += len(code["levels"]) or 1
     return matrix
+
+
+def missing_numbers(table: Table, codes: Sequence[ColumnCode]) -> np.ndarray | None:
+    """A mask of the features that `encode` fills in, or None if it fills none."""
+    gaps, start = {}, 0
+    for code in codes:
+        if code["kind"] != "levels" and (rows := np.isnan(_values(table, table.require(code["column"]), code))).any():
+            gaps[start] = rows
+        start += len(code["levels"]) or 1
+    if not gaps:
+        return None
+    mask = np.zeros((len(table), start), dtype=bool)
+    mask[:, list(gaps)] = np.column_stack(list(gaps.values()))
+    return mask
 
 
 def with_levels(code: ColumnCode, levels: list[str]) -> ColumnCode:
@@ -120,6 +134,10 @@ def with_levels(code: ColumnCode, levels: list[str]) -> ColumnCode:
     if "other_levels" in code:
         kept["other_levels"] = code["other_levels"] + [level for level in code["levels"] if level not in levels]
     return kept
+
+
+def _values(table: Table, column: int, code: ColumnCode) -> np.ndarray:
+    return table.numbers(column, _REMEDY) if code["kind"] == "number" else _years(table, column)
 
 
 def _indicators(table: Table, column: int, code: ColumnCode, notes: list[str]) -> np.ndarray:

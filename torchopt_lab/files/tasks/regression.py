@@ -57,23 +57,29 @@ class RegressionSchema:
         )
 
 
-def read_regression(
-    table: Table, target: str, ignore: Sequence[str] = (), holdout: Holdout = NO_HOLDOUT
-) -> Split[RegressionSchema]:
-    """The rows that have a target, split and encoded."""
+def rows_with_target(table: Table, target: str) -> Table:
+    """Without the rows whose target is missing."""
     column = table.column(target, "--target")
     y = table.numbers(column, "Correct it, or leave it empty. To predict a category, use classify.")
     known, name = ~np.isnan(y), table.names[column]
     if known.sum() < 2:
         raise InputError(f"{table.path}: {name} holds fewer than two numbers. Name another --target.")
-    if not known.all():
-        table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
-        table = table.take(known)
+    if known.all():
+        return table
+    table.notes.append(f"{table.path}: left out {np.count_nonzero(~known):,} row(s) without a value of {name}.")
+    return table.take(known)
+
+
+def read_regression(
+    table: Table, target: str, ignore: Sequence[str] = (), holdout: Holdout = NO_HOLDOUT
+) -> Split[RegressionSchema]:
+    """The rows that have a target, split and encoded."""
+    table, column = rows_with_target(table, target), table.column(target, "--target")
     columns = feature_columns(table, ignore, column)
     return split_and_encode(
         table,
         holdout.mask(len(table)),
-        lambda training: _learn_schema(training, name, columns),
+        lambda training: _learn_schema(training, table.names[column], columns),
         lambda schema, rows: schema.examples(rows, column),
         learn_from_all=holdout.learn_from_all,
     )
