@@ -8,14 +8,23 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.storage import StoredModel
+from torchopt_lab.core.types import MatrixLike
 
 
 class LinearPredictor(StoredModel):
     """Holds a copy of a `LinearModel`, for `save` and `load`. Calling it is `LinearModel.predict`, in X's dtype.
 
-    >>> import torch
-    >>> LinearPredictor(torch.tensor([1.0, 2.0]), torch.tensor(0.5))(torch.eye(2))
-    tensor([1.5000, 2.5000])
+    Args:
+        weight: (..., p).
+        bias: (...).
+
+    Raises:
+        InputError: If their shapes do not match, or either is not finite.
+
+    Examples:
+        >>> import torch
+        >>> LinearPredictor(torch.tensor([1.0, 2.0]), torch.tensor(0.5))(torch.eye(2))
+        tensor([1.5000, 2.5000])
     """
 
     weight: Tensor
@@ -31,11 +40,11 @@ class LinearPredictor(StoredModel):
         self.register_buffer("weight", weight.detach().clone())
         self.register_buffer("bias", bias.detach().clone())
 
-    def forward(self, X: Tensor) -> Tensor:
+    def forward(self, X: MatrixLike) -> Tensor:
         scores = LinearModel(self.weight, self.bias).predict(X)
         return scores.to(X.dtype) if isinstance(X, Tensor) and X.is_floating_point() else scores
 
-    def predict(self, X: Tensor) -> Tensor:
+    def predict(self, X: MatrixLike) -> Tensor:
         """The same as calling it, under the name that a `LinearModel` uses."""
         return self(X)
 

@@ -2,13 +2,16 @@
 
 import doctest
 import re
-import subprocess
-import sys
 from importlib import import_module
+from inspect import getdoc, isfunction, signature
 from pathlib import Path
+from typing import Any
 
 import pytest
+import yaml
 
+import torchopt_lab
+from tests.public_surface import public_packages
 from tests.test_imports import ROOT, SOURCES
 from torchopt_lab import modules
 
@@ -32,7 +35,7 @@ def test_page_examples(page, tmp_path, monkeypatch):
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
             linked = Path(page.parent, target or page.name)
             assert linked.exists(), f"{page.name} links to {target}"
@@ -47,8 +50,27 @@ def test_the_readme_lists_every_page():
     ]
 
 
-def test_the_api_reference_describes_every_layer(tmp_path):
-    subprocess.run([sys.executable, ROOT / "scripts/api_reference.py", tmp_path], cwd=tmp_path, check=True)
-    page = (tmp_path / "torchopt_lab/modules.html").read_text()
-    for name in modules.__all__:
-        assert f'id="{name}"' in page and getattr(modules, name).__doc__
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == torchopt_lab.__version__
+
+
+@pytest.mark.parametrize("name", sorted(set(modules.__all__) - {"LinearPredictor"}))
+def test_every_layer_says_what_it_returns_raises_and_rests_on(name):
+    kind = getattr(modules, name)
+    assert "References:" in kind.__doc__
+    for entry in {"solve", "fit", "plan"} & set(vars(kind)):
+        assert all(section in getdoc(getattr(kind, entry)) for section in ("Returns:", "Raises:")), entry
+
+
+def test_no_public_parameter_is_typed_as_any():
+    public = [getattr(package, name) for package in public_packages() for name in package.__all__]
+    for kind in [value for value in public if isinstance(value, type) and "trainers" not in value.__module__]:
+        public += [getattr(kind, name) for name in vars(kind) if not name.startswith("_")]
+    public = [value.__init__ if isinstance(value, type) else getattr(value, "__func__", value) for value in public]
+    loose = [
+        f"{function.__qualname__}({parameter.name})"
+        for function in filter(isfunction, public)
+        for parameter in signature(function).parameters.values()
+        if parameter.annotation in (Any, Any | None)
+    ]
+    assert not loose

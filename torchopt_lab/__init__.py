@@ -4,6 +4,8 @@ import pkgutil
 
 import lazy_loader
 
+__version__ = "0.1.0"
+
 # Without this a checkout in the working directory would hide the subpackages of an ordinary install.
 __path__ = pkgutil.extend_path(__path__, __name__)
 

@@ -9,3 +9,5 @@ from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.storage import load as load
 from .core.storage import save as save
+
+__version__: str

@@ -10,6 +10,7 @@ from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import full_precision, working_dtype
 from torchopt_lab.core.sparse import is_sparse
+from torchopt_lab.core.types import MatrixLike
 
 
 class LinearModel(NamedTuple):
@@ -18,8 +19,15 @@ class LinearModel(NamedTuple):
     weight: Tensor
     bias: Tensor
 
-    def predict(self, X: Tensor) -> Tensor:
-        """X w + b, as (..., n), for dense X (..., n, p) or one sparse matrix (n, p)."""
+    def predict(self, X: MatrixLike) -> Tensor:
+        """The scores `X w + b`, for dense X (..., n, p) or one sparse matrix (n, p).
+
+        Returns:
+            A tensor (..., n), differentiable in X and in the model.
+
+        Raises:
+            InputError: If X is not finite, has another width, or is on another device.
+        """
         sparse = is_sparse(X)
         X = checks.sparse_matrix("X", X) if sparse else checks.real_tensor("X", X, device=self.weight.device)
         if X.ndim < 2 or X.shape[-1] != self.weight.shape[-1]:

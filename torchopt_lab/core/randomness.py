@@ -4,6 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_SPLIT_POSITION = 2**32 - 2
+"""No iteration has this number, so a split is independent of every draw that a solver makes."""
+
 
 def stream(seed: int, *position: int) -> np.random.Generator:
     """The generator for one place in a run, such as an iteration. A checkpoint therefore needs no random state."""
@@ -33,5 +36,5 @@ def own_subset(generator: np.random.Generator, population: int, size: int, own: 
 def held_out(count: int, share: float, seed: int) -> np.ndarray:
     """A mask of `share` of `count` items, which always leaves one."""
     mask = np.zeros(count, dtype=bool)
-    mask[stream(seed, 2**32 - 2).choice(count, min(round(share * count), count - 1), replace=False)] = True
+    mask[stream(seed, _SPLIT_POSITION).choice(count, min(round(share * count), count - 1), replace=False)] = True
     return mask

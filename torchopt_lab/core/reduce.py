@@ -9,6 +9,7 @@ Reduce = Callable[[Tensor], Tensor]
 """Adds a tensor up over all processes. Each must make the same calls in the same order, whatever rows it holds."""
 
 _GATHERED_BYTES = 2**20
+"""Above this, in all processes together, the bytes sent matter more than the rounds of messages."""
 
 
 def one_process(total: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchopt_lab.core.layer import Layer
 FORMAT = "torchopt-lab"
 VERSION = 1
 _FOLDER = 0x10
+"""The bit of a zip entry's attributes that marks a folder."""
 
 
 class StoredModel(Layer):
@@ -31,7 +32,11 @@ class StoredModel(Layer):
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Stores a torchopt-lab model. An existing file is replaced only once the new one is complete."""
+    """Stores a torchopt-lab model. An existing file is replaced only once the new one is complete.
+
+    Raises:
+        InputError: If the module holds no fit, or its `metadata` holds more than tensors and plain values.
+    """
     kind = type(model).__name__
     if not isinstance(model, StoredModel) or _model_class(kind) is not type(model):
         raise InputError(
@@ -54,7 +59,14 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Reads a model written by `save`, on the CPU. No code in the file is ever run."""
+    """Reads a model written by `save`. No code in the file is ever run.
+
+    Returns:
+        The model, on the CPU, of whichever class was saved.
+
+    Raises:
+        InputError: If the file is missing, damaged, not a model, or from a newer release.
+    """
     unusable = f"{path} is not a torchopt-lab model, or is damaged. Give a file written by save() or --save."
     content = read_archive(path, unusable)
     if content.get("format") != FORMAT or not isinstance(content.get("version"), int):
