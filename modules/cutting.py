@@ -15,8 +15,8 @@ from torchopt_lab.core.result import Result, accept
 from torchopt_lab.cutting.batch import shaped, starting_points
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.loss import Loss
+from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.cutting.problem import Variables, checked_data, solve_batch
-from torchopt_lab.cutting.solver import Method
 
 
 class CuttingPlanes(Layer):

@@ -8,7 +8,7 @@ from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.cutting.batch import shaped, starting_points
-from torchopt_lab.cutting.solver import METHODS, Method
+from torchopt_lab.cutting.outer_approximation import METHODS, Method
 from torchopt_lab.knapsack.gradients import Choice, Surrogate, Value
 from torchopt_lab.knapsack.problem import checked
 from torchopt_lab.knapsack.solve import Plan

@@ -17,7 +17,7 @@ from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.rows import Rows
-from torchopt_lab.cutting.solver import Method
+from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.modules.base import hold
 from torchopt_lab.subset.moments import check_size
 from torchopt_lab.subset.rules import Rules

@@ -16,7 +16,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.cutting.solver import Method
+from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.interpretable.two_sided import check_size, product_moments
 from torchopt_lab.modules.base import feature_matrix, hold

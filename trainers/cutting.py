@@ -17,8 +17,8 @@ from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Record, Result
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.loss import Loss, LossOracle, loss_solver
+from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 from torchopt_lab.cutting.problem import Variables
-from torchopt_lab.cutting.solver import Method, OuterApproximation
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
 from torchopt_lab.modules import CuttingPlanes
 from torchopt_lab.trainers.driver import SolverModule

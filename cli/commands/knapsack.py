@@ -7,7 +7,7 @@ from torch import Tensor
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
-from torchopt_lab.cutting.solver import METHODS
+from torchopt_lab.cutting.outer_approximation import METHODS
 from torchopt_lab.files.tasks.items import read_items
 from torchopt_lab.mip.choice import BACKENDS
 from torchopt_lab.modules.knapsack import StochasticKnapsack

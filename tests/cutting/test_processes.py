@@ -10,7 +10,7 @@ from tests.cutting.problems import Squares, budget, regression
 from tests.shards import run_sharded
 from torchopt_lab import SolveError, Status
 from torchopt_lab.cutting import Domain
-from torchopt_lab.cutting.solver import METHODS, Method, OuterApproximation
+from torchopt_lab.cutting.outer_approximation import METHODS, Method, OuterApproximation
 from torchopt_lab.cutting.state import CuttingState
 from torchopt_lab.mip import cbc
 

@@ -9,7 +9,7 @@ import torch
 from tests.cutting.problems import Squares, budget, integer_problem, regression
 from torchopt_lab import InputError, SolveError, Status
 from torchopt_lab.cutting import Domain
-from torchopt_lab.cutting.solver import Method, OuterApproximation
+from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 
 
 def solved(seed, name, backend="cbc", **limits):

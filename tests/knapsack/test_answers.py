@@ -12,7 +12,7 @@ from tests.shards import run_sharded
 from torchopt_lab import InputError, LimitWarning, Status
 from torchopt_lab.core.loop import watch
 from torchopt_lab.core.rows import Rows
-from torchopt_lab.cutting.solver import Method
+from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
 from torchopt_lab.modules import StochasticKnapsack

@@ -13,7 +13,7 @@ from tests.subset import reference
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
 from torchopt_lab.core.loop import Budget, Limits, run, watch
 from torchopt_lab.core.rows import Rows
-from torchopt_lab.cutting.solver import Method
+from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SparseRegression
 from torchopt_lab.subset import moments, search, swaps

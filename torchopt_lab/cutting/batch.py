@@ -13,7 +13,7 @@ from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, deferred_interrupt
 from torchopt_lab.core.result import Result
-from torchopt_lab.cutting.solver import OuterApproximation
+from torchopt_lab.cutting.outer_approximation import OuterApproximation
 
 Solution = TypeVar("Solution")
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.rows import Rows, Sample
 from torchopt_lab.cutting.domain import Domain, Region
-from torchopt_lab.cutting.solver import Method, OuterApproximation
+from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 
 _CHUNK_CELLS = 2**19
 

@@ -19,7 +19,7 @@ from torchopt_lab.cutting.batch import check_batch_memory, solve_each
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.gradients import attach
 from torchopt_lab.cutting.loss import Loss, LossOracle, loss_solver
-from torchopt_lab.cutting.solver import Method
+from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.cutting.stationary import Conditions
 
 _PROBLEM_BYTES = 4000

@@ -13,7 +13,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Record
 from torchopt_lab.core.rows import Sample
-from torchopt_lab.cutting import solver as engine
+from torchopt_lab.cutting import outer_approximation as engine
 from torchopt_lab.interpretable.grams import RatedRows
 from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.interpretable.ridge import choose_ridge

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchopt_lab.core.rows import Rows, Sample
 from torchopt_lab.cutting.domain import Domain
-from torchopt_lab.cutting.solver import Method, OuterApproximation
+from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 from torchopt_lab.knapsack.problem import negligible_value
 
 _CHUNK_CELLS = 2**19

@@ -10,7 +10,7 @@ from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.batch import solve_each
-from torchopt_lab.cutting.solver import Method, OuterApproximation
+from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 from torchopt_lab.knapsack.enumeration import enumerated, is_small
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
 from torchopt_lab.knapsack.problem import Knapsacks

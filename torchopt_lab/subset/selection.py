@@ -11,7 +11,7 @@ from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.loop import Budget, Limits, Solver, State, watch
 from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.result import Status
-from torchopt_lab.cutting import solver as engine
+from torchopt_lab.cutting import outer_approximation as engine
 from torchopt_lab.cutting.state import CuttingState
 from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.published import LinearOracle, SubsetOracle

@@ -12,7 +12,7 @@ from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Result
 from torchopt_lab.core.rows import Rows, Sample
-from torchopt_lab.cutting import solver as engine
+from torchopt_lab.cutting import outer_approximation as engine
 from torchopt_lab.subset.factor import coefficients
 from torchopt_lab.subset.gradient import FixedSupport
 from torchopt_lab.subset.moments import Moments
