@@ -211,7 +211,7 @@ class AlternatingLeastSquares:
         ridge = self._ridge_for(stage, problem.values.new_tensor(self.spread**2 / 3), 0)
         columns = problem.warm_start
         if columns is None:
-            columns = problem.leading_directions(problem.values) * (totals.used_rows * totals.used_cols) ** 0.25
+            columns = problem.leading_singular_vectors(problem.values) * (totals.used_rows * totals.used_cols) ** 0.25
         columns = stage.restrict(torch.nn.functional.pad(columns, (0, int(self.biases))))
         if problem.warm_start is not None:
             ridge = self._ridge_for(stage, self._noise(stage, self._solved(stage, columns, ridge / 10, None)), 0)

@@ -147,7 +147,7 @@ class VariationalBayes:
     def start(self) -> BayesState:
         problem, values = self.first.problem, self.first.problem.values
         rank, width, n_cols = problem.rank, problem.rank + 1, problem.pattern.n_cols
-        factors = problem.leading_directions(self.unbiased) if problem.warm_start is None else problem.warm_start
+        factors = problem.leading_singular_vectors(self.unbiased) if problem.warm_start is None else problem.warm_start
         size = (factors.square().sum() / (problem.totals.used_cols * self.variance)).sqrt()
         factors = factors / size.clamp(min=torch.finfo(values.dtype).tiny)
         variances = torch.ones(width, dtype=torch.float64, device=values.device)

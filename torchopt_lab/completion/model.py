@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion import kernel
-from torchopt_lab.completion.gradients import RowFactors, SeparableObjective
+from torchopt_lab.completion.gradient import RowFactors, SeparableObjective
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core.autograd import product
 from torchopt_lab.linalg.small_systems import invert_positive_, pack, triangle

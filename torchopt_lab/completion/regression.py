@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torchopt_lab.core.reduce import Reduce, one_process
 
+COUNT_INPUTS = 2
+"""`row_inputs` begins with this many columns: 1, and the log of the count."""
+
 _ROUGH = 1e-8
 
 

@@ -1,4 +1,4 @@
-"""Completing given rows under a column model."""
+"""Folding in: completing given rows under a column model, by one ridge regression for each."""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +13,7 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import full_precision
+from torchopt_lab.core.types import TensorLike
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,13 @@ class FoldedRows:
         with full_precision(self.observed.values.device):
             return self.model.dense(self.vectors()).to(self.observed.values.dtype)
 
-    def entries(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def entries(self, rows: TensorLike, cols: TensorLike) -> Tensor:
         asked, rows, cols = self._asked(rows, cols)
         with full_precision(rows.device):
             entries = self.model.entries(asked.vectors(), rows.flatten(), cols.flatten())
         return entries.view(rows.shape).to(self.observed.values.dtype)
 
-    def deviations(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def deviations(self, rows: TensorLike, cols: TensorLike) -> Tensor:
         asked, rows, cols = self._asked(rows, cols)
         deviations = self.model.deviations(pattern_of(asked.observed), asked.vectors(), rows.flatten(), cols.flatten())
         return deviations.view(rows.shape).to(self.observed.values.dtype)
@@ -55,9 +56,10 @@ class FoldedRows:
             prior_mean = product(row_inputs(pattern.row_counts, self.count_range, self.row_features), self.row_prior)
         return pattern, self.observed.values.to(self.model.columns.dtype), prior_mean
 
-    def _asked(self, rows: Tensor, cols: Tensor) -> tuple["FoldedRows", Tensor, Tensor]:
+    def _asked(self, rows: TensorLike, cols: TensorLike) -> tuple["FoldedRows", Tensor, Tensor]:
         """The rows worth solving for, and the checked indices into them."""
         rows, cols = entry_indices(self.observed, rows, cols)
+        # Picking rows out copies their entries, which repays itself only if most rows are left out.
         if 2 * rows.numel() > self.observed.shape[0]:
             return self, rows, cols
         needed, rows = rows.unique(return_inverse=True)
@@ -65,7 +67,7 @@ class FoldedRows:
         return replace(self, observed=self.observed.take_rows(needed), row_features=row_features), rows, cols
 
 
-def entry_indices(observed: Observed, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+def entry_indices(observed: Observed, rows: TensorLike, cols: TensorLike) -> tuple[Tensor, Tensor]:
     """Checked, broadcast together, and on the device of `observed`."""
     (n_rows, n_cols), device = observed.shape, observed.values.device
     rows = checks.index_tensor("rows", rows, n_rows).to(device)

@@ -95,7 +95,7 @@ class SphereDescent:
         totals, n_cols = problem.totals, problem.pattern.n_cols
         n_features = None if problem.features is None else problem.features.shape[1]
         rows, cols = sample_shape(totals.rows, n_cols, totals.entries, problem.rank, n_features)
-        sample = problem if (rows, cols) == (totals.rows, n_cols) else problem.take_share(rows / totals.rows, step, 2)
+        sample = problem if (rows, cols) == (totals.rows, n_cols) else problem.random_rows(rows / totals.rows, step, 2)
         if cols == n_cols:
             return sample
         # Each entry stays with probability m0/m, which is m0 columns a row on average.
