@@ -1,5 +1,6 @@
 import math
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,14 @@ from hypothesis import strategies as st
 from tests.shards import run_sharded
 from tests.subset import reference
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
-from torchopt_lab.core.loop import Budget, Limits, run, watch
+from torchopt_lab.core.loop import Budget, Limits, watch
 from torchopt_lab.core.rows import Rows
-from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SparseRegression
-from torchopt_lab.subset import moments, search, swaps
+from torchopt_lab.subset import moments, search, selection, swaps
 from torchopt_lab.subset.perspective import Relaxation
-from torchopt_lab.subset.rules import Rules
-from torchopt_lab.subset.solve import METHODS, Regression
+from torchopt_lab.subset.regression import Regression
+from torchopt_lab.subset.solve import METHODS, Settings, prepare
 
 SEEDS, KINDS = st.integers(0, 10**6), st.sampled_from(reference.KINDS)
 
@@ -40,14 +40,14 @@ def check(result, X, y, optimum, ridge, *, finished=True, weights=None):
 def handicap(request, monkeypatch):
     """On small problems one part of the search would otherwise hide the faults of the others."""
     if request.param != "as is":
-        monkeypatch.setattr(swaps, "improve", lambda problem, rules, support, late: support)
+        monkeypatch.setattr(swaps, "improve", lambda problem, rules, support, out_of_time: support)
     if request.param == "no tree":
         monkeypatch.setattr(search, "_LARGEST_LEAF", 0)
         monkeypatch.setattr(search, "_LARGEST_TREE", 0)
         monkeypatch.setattr(search, "_ROOT_ROUNDS", 2)
         monkeypatch.setattr(search, "_NODE_ROUNDS", 0)
     if request.param == "no relaxation":
-        monkeypatch.setattr(Relaxation, "_strong_diagonal", lambda self, part: self.problem.ridge[None])
+        monkeypatch.setattr(Relaxation, "_strong_diagonal", lambda self, grams: self.problem.ridge[None])
     if request.param == "columns on demand":
         monkeypatch.setattr(moments, "_LARGEST_DENSE", 0)
     return request.param
@@ -120,7 +120,7 @@ def test_every_cut_lies_below_the_objective(seed, kind, strong):
     cut = Relaxation(problem, columns[:1], columns[1:], strong=strong).cut(columns[1:5], point)
     for others in reference.supports(6, 6):
         support = [0, *(column + 1 for column in others)]
-        assert cut.top - cut.slopes[support].sum() <= reference.fit(X, y, support, 0.5)[0] + 1e-9 * problem.total
+        assert cut.intercept - cut.slopes[support].sum() <= reference.fit(X, y, support, 0.5)[0] + 1e-9 * problem.total
 
 
 @pytest.mark.parametrize("angle", [1e-4, 1e-6, 1e-8, 1e-10])
@@ -210,6 +210,36 @@ def test_each_item_of_a_batch_has_its_own_status_and_support():
         SparseRegression(12, time_limit=0)(X, targets)
 
 
+def test_a_limit_before_any_feasible_support_is_a_failure(monkeypatch):
+    nothing = SimpleNamespace(point=None, status=Status.FAILED)
+    monkeypatch.setattr(selection, "_feasible_support", lambda *_: nothing)
+    monkeypatch.setattr(search, "_LARGEST_LEAF", 0)
+    monkeypatch.setattr(search, "_LARGEST_TREE", 0)
+    layer = SparseRegression(3, A_eq=[[1] * 8], b_eq=[2], max_iter=1)
+    result = layer.solve(*reference.regression(0))
+    assert result.status == Status.FAILED and result.objective.isinf() and not len(result.support)
+    with pytest.raises(SolveError, match="FAILED"):
+        layer(*reference.regression(0))
+
+
+def test_a_batch_of_paths_reads_each_items_rows_once(monkeypatch):
+    passes, summed = [], moments.summed
+    monkeypatch.setattr(moments, "summed", lambda *given: passes.append(True) or summed(*given))
+    X, y = reference.regression(3, "correlated")
+    path = SparseRegression(3).path(X, np.stack([y, y[::-1]]))
+    assert len(passes) == 2
+    for k, result in enumerate(path):
+        optima = [reference.best(X, target, k, 1.0)[0] for target in (y, y[::-1])]
+        assert result.objective.tolist() == pytest.approx(optima, rel=1e-4)
+
+
+def test_time_that_easy_items_leave_goes_to_a_hard_one():
+    X, y = reference.regression(0, "noise", n_rows=60, width=50)
+    result = SparseRegression(20, time_limit=1).solve(X, np.stack([y, *[0 * y] * 4]))
+    assert result.status.tolist() == [Status.LIMIT, *[Status.OPTIMAL] * 4] and result.seconds > 0.5
+    assert (result.support >= 0).sum(1).tolist() == [20, 0, 0, 0, 0]
+
+
 def test_an_empty_domain_raises_when_the_layer_is_called():
     with pytest.raises(SolveError, match="INFEASIBLE"):
         SparseRegression(1, A_eq=[[1] * 8], b_eq=[2])(*reference.regression(0))
@@ -222,10 +252,12 @@ def test_uneven_and_empty_shards_match_one_process(method):
     def solve(rows, processes):
         budget = Budget(Limits(1e-4))
         regression = Regression(Rows([X[rows], y[rows]], processes, rows.start), 8, 500.0, intercept=True)
-        selector = regression.selector(method, Method(METHODS[method]), Rules.of(2, 8, X.device), None, budget)
-        return selector.finish(run(selector, budget, reduce=processes.reduce).state, budget).support.tolist()
+        settings = Settings(2, method=method)
+        result = prepare(regression, settings.rules(8, X.device), settings, budget).solve()
+        return result.support.tolist(), result.objective.item()
 
-    expected = SparseRegression(2, 500.0, method=method).solve(X, y).support.tolist()
+    alone = SparseRegression(2, 500.0, method=method).solve(X, y)
+    expected = alone.support.tolist(), pytest.approx(alone.objective.item())
     assert run_sharded(solve, [slice(0, 211), slice(211, 211), slice(211, 300)]) == [expected] * 3
 
 

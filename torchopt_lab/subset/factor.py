@@ -12,6 +12,7 @@ from torchopt_lab.linalg.small_systems import invert_positive_, solve_positive_
 
 _LARGEST_TINY = 24
 _LEAST_MANY = 128
+"""Vector operations serve at least this many matrices, of order at most `_LARGEST_TINY`."""
 
 
 def _many_and_tiny(matrices: Tensor) -> bool:
@@ -24,8 +25,8 @@ def _batch_last(matrices: Tensor) -> Tensor:
 
 def _pivot_(matrices: Tensor) -> Tensor:
     """Eliminates the first column in place, and returns what remains."""
-    beyond = matrices[..., 1:, :1]
-    return matrices[..., 1:, 1:].addcmul_(beyond, (beyond / matrices[..., :1, :1]).mT, value=-1)
+    below = matrices[..., 1:, :1]
+    return matrices[..., 1:, 1:].addcmul_(below, (below / matrices[..., :1, :1]).mT, value=-1)
 
 
 def eliminate(matrices: Tensor, count: int) -> Tensor:
@@ -42,11 +43,11 @@ def eliminate(matrices: Tensor, count: int) -> Tensor:
 def prefix_fits(matrices: Tensor) -> Tensor:
     """(B, G, m): what is left of y after the first 0, 1, ... columns; 0 where rounding has broken the factorisation."""
     if _many_and_tiny(matrices):
-        steps, sound = [matrices[..., -1, -1].clone()], torch.ones_like(matrices[..., 0, 0], dtype=torch.bool)
+        steps, definite = [matrices[..., -1, -1].clone()], torch.ones_like(matrices[..., 0, 0], dtype=torch.bool)
         while matrices.shape[-1] > 1:
-            sound = sound & (matrices[..., 0, 0] > 0)
+            definite = definite & (matrices[..., 0, 0] > 0)
             matrices = _pivot_(matrices)
-            steps.append(torch.where(sound, matrices[..., -1, -1], 0.0))
+            steps.append(torch.where(definite, matrices[..., -1, -1], 0.0))
         return torch.stack(steps, -1).clamp_(min=0)
     root, failed_at = torch.linalg.cholesky_ex(matrices[..., :-1, :-1])
     gains = torch.linalg.solve_triangular(root, matrices[..., :-1, -1:], upper=False)[..., 0].square()
@@ -79,6 +80,8 @@ def coefficients(matrices: Tensor, extra: Tensor | None = None) -> Tensor:
 
 
 class Regressions(NamedTuple):
+    """The regressions of y on all the columns."""
+
     weights: Tensor
     fits: Tensor
     """(B, G): what is left of y."""

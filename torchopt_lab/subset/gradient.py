@@ -1,4 +1,12 @@
-"""The gradient of a ridge regression on a fixed support."""
+"""The gradient of a ridge regression on a fixed support.
+
+The support is constant near almost every input, so only the normal equations Q w = c of its columns are
+differentiated. For an incoming gradient g, one solve Q a = g gives the adjoint, and with r = y - X w - b,
+
+    dL/dy = s * X a,    dL/ds = r * X a,    dL/dridge = -a'w,    dL/dX = (s * r) a' - (s * X a) w'.
+
+An intercept centres X, and adds its own gradient to X a.
+"""
 
 from typing import Any
 
@@ -6,6 +14,9 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
+
+_RANK_TOLERANCE = 1e-11
+"""Smaller relative eigenvalues count as zero. It is 100 times the least ridge, all that dependent columns keep."""
 
 
 class FixedSupport(torch.autograd.Function):
@@ -37,9 +48,8 @@ class FixedSupport(torch.autograd.Function):
         rhs = in_weight if means is None else in_weight - in_bias * means
         # The pseudo-inverse ignores what dependent columns leave undetermined.
         scale = system.diagonal().rsqrt()
-        adjoint = scale * (
-            torch.linalg.pinv(system * scale * scale[:, None], rtol=1e-11, hermitian=True) @ (scale * rhs)
-        )
+        inverse = torch.linalg.pinv(system * scale * scale[:, None], rtol=_RANK_TOLERANCE, hermitian=True)
+        adjoint = scale * (inverse @ (scale * rhs))
         image = columns @ adjoint
         if means is not None:
             image += in_bias / sample_weight.sum() - means @ adjoint

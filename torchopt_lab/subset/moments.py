@@ -12,8 +12,20 @@ from torchopt_lab.subset import dependence
 from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, FactoredGram, Problem
 from torchopt_lab.subset.sums import centered_table, summed
 
-_ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_CHECKED = 1500, 8000, 4500
-_EPS = torch.finfo(torch.float64).eps
+_ALWAYS_DENSE = 1500
+"""Up to this many columns the Gram matrix is formed whatever the rows: it takes 18 MB."""
+_LARGEST_DENSE = 8000
+"""Beyond this many, where it would take over 512 MB, its entries are computed on demand."""
+_LARGEST_CHECKED = 4500
+"""The check for near dependence needs the whole matrix, and cubic time. With more columns, it is assumed."""
+_SAFE_RIDGE = 1e4
+"""A ridge of this many times the least one on every column needs no such check."""
+_SHRINKAGE_MARGIN = 10
+"""Weights found under a raised ridge are smaller than those that it hides, so its cost is counted this many times."""
+_GRAM_ROUNDING = 4 * torch.finfo(torch.float64).eps
+"""The relative error allowed for in a column's squared length."""
+_MEAN_ROUNDING = 256 * torch.finfo(torch.float64).eps
+"""The relative error allowed for in a column's mean."""
 
 
 @dataclass(frozen=True)
@@ -33,30 +45,40 @@ class Moments:
         alone = rows.reduce is one_process
         check_size(n_rows, width, alone=alone)
         if alone and _wide(n_rows, width):
-            weight, means, table = centered_table(next(iter(rows.chunks(rows.own, sample))), centered, factor)
+            whole = next(iter(rows.chunks(rows.own, sample)))
+            weight, means, table = centered_table(whole, centered, factor)
             table *= ~_constant(torch.linalg.vector_norm(table, dim=0).square(), means, weight)
             return cls(means, FactoredGram(table.T.contiguous()), weight, n_rows)
         weight, means, gram = summed(rows, width, centered, sample)
         varies = ~_constant(gram.diagonal(), means, weight)
-        return cls(means, DenseGram(gram.mul_(varies).mul_(varies[:, None])[..., None]), weight, n_rows)
+        gram.mul_(varies).mul_(varies[:, None])
+        return cls(means, DenseGram(gram[..., None]), weight, n_rows)
 
     def problem(self, ridge: float, *, check: bool = True) -> Problem:
-        squares = self.gram.diagonal()[0]
-        least = torch.where(squares[:-2] > 0, LEAST_RIDGE * squares[:-2], 1.0 if ridge == 0 else 0.0)
-        doubt = self._doubt(ridge) if check and (ridge < 1e4 * least * (squares[:-2] > 0)).any() else 0.0
+        """Without `check`, near dependence is not looked for, so the problem must not be used for a proof."""
+        diagonal = self.gram.diagonal()[0]
+        squares, total = diagonal[:-2], diagonal[-1].item()
+        # A column of zeros needs a positive pivot too, and gets no weight whatever its ridge.
+        least = torch.where(squares > 0, LEAST_RIDGE * squares, 1.0 if ridge == 0 else 0.0)
+        suspect = check and (ridge < _SAFE_RIDGE * least * (squares > 0)).any()
         raised = least.clamp(min=ridge)
-        # Weights found under a raised ridge are smaller than those that it hides.
-        blur = 10 * (raised - ridge) + 4 * _EPS * squares[:-2]
-        return Problem(lambda _: [self.gram], raised, squares[-1].item(), 1, self.n_rows, doubt, blur=blur)
+        return Problem(
+            lambda _: [self.gram],
+            raised,
+            total,
+            rank=self.n_rows,
+            allowance=self._allowance(ridge) if suspect else 0.0,
+            weight_allowance=_SHRINKAGE_MARGIN * (raised - ridge) + _GRAM_ROUNDING * squares,
+        )
 
-    def _doubt(self, ridge: float) -> float:
+    def _allowance(self, ridge: float) -> float:
         squares = self.gram.diagonal()[0]
         if len(squares) > _LARGEST_CHECKED:
             return 1.0
         scale = torch.where(squares > 0, squares, 1.0).rsqrt()
         scaled = self.gram.rows(torch.arange(len(squares), device=squares.device))[0] * scale * scale[:, None]
         affordable = len(squares) - 2 <= max(_ALWAYS_DENSE, self.n_rows)
-        return dependence.doubt(scaled, ridge * scale[:-2].square(), decompose=affordable)
+        return dependence.allowance(scaled, ridge * scale[:-2].square(), decompose=affordable)
 
 
 def _wide(n_rows: int, width: int) -> bool:
@@ -71,4 +93,4 @@ def check_size(n_rows: int, width: int, per_row: int = 0, *, alone: bool = True)
 
 def _constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:
     """Columns that vary only by the rounding of their mean."""
-    return squares <= weight * (256 * _EPS * means).square()
+    return squares <= weight * (_MEAN_ROUNDING * means).square()

@@ -17,6 +17,7 @@ class Nodes(NamedTuple):
     free: Tensor
     """(n, p): a mask, or positive weights from which a relaxation starts."""
     bound: Tensor
+    """(n): a lower bound on f over each node's supports."""
 
     @classmethod
     def one(cls, chosen: Tensor, free: Tensor, bound: float, k: int) -> "Nodes":
@@ -28,22 +29,22 @@ class Nodes(NamedTuple):
         return len(self.bound)
 
     @property
-    def room(self) -> Tensor:
-        """How many more columns each may take."""
+    def k_left(self) -> Tensor:
+        """How many more columns each may take: k less those chosen."""
         return (self.chosen == self.free.shape[1]).sum(1)
 
     def take(self, which: Tensor | slice) -> "Nodes":
         if isinstance(which, slice):
-            return Nodes(*(part[which] for part in self))
+            return Nodes(*(field[which] for field in self))
         index = which.nonzero()[:, 0] if which.dtype == torch.bool else which
-        return Nodes(*(part.index_select(0, index) for part in self))
+        return Nodes(*(field.index_select(0, index) for field in self))
 
     def join(self, *others: "Nodes") -> "Nodes":
         return Nodes(*map(torch.cat, zip(self, *others, strict=True))) if others else self
 
-    def listed(self) -> tuple[Tensor, Tensor]:
+    def as_lists(self) -> tuple[Tensor, Tensor]:
         """The chosen and the free columns as padded lists, no longer than the longest."""
         width = self.free.shape[1]
-        depth, size = torch.stack([self.chosen.shape[1] - self.room.min(), self.free.sum(1).max()]).tolist()
+        depth, size = torch.stack([self.chosen.shape[1] - self.k_left.min(), self.free.sum(1).max()]).tolist()
         columns = torch.where(self.free, torch.arange(width, device=self.free.device), width)
         return self.chosen[:, :depth], columns.sort(1).values[:, : max(size, 1)]

@@ -18,14 +18,17 @@ from torchopt_lab.core.reduce import Reduce, one_process
 from torchopt_lab.subset.factor import coefficients, eliminate
 
 LEAST_RIDGE = 1e-13
-"""As a share of a column's squared length. Gram matrices in float64 cannot tell a smaller ridge from none."""
-_NEGLIGIBLE, _ROUNDING = 1e-7, 1e-12
+"""As a fraction of a column's squared length. Gram matrices in float64 cannot tell a smaller ridge from none."""
+_ROUNDING = 1e-12
+"""The fraction of y'y that every bound gives up, since it is found by subtracting from y'y."""
+_NEGLIGIBLE = 1e-7
+"""The fraction of y'y below which an objective counts as zero. `_ROUNDING` then costs a gap of at most 1e-5."""
 
 
-class Part(Protocol):
+class GramBatch(Protocol):
     """The Gram matrices of some of the regressions, in float64 and without the ridge."""
 
-    groups: int
+    n_regressions: int
 
     def block(self, index: Tensor) -> Tensor:
         """A new (B, G, m, m) tensor of the principal submatrices at `index` (B, m)."""
@@ -44,13 +47,13 @@ class DenseGram:
     """Gram matrices held whole, as (p + 2, p + 2, G)."""
 
     def __init__(self, gram: Tensor) -> None:
-        self.gram, self.groups = gram.contiguous(), gram.shape[2]
+        self.gram, self.n_regressions = gram.contiguous(), gram.shape[2]
 
     def block(self, index: Tensor) -> Tensor:
-        size, _, groups = self.gram.shape
+        size, _, n_regressions = self.gram.shape
         places = torch.add(index[:, None, :], index[:, :, None], alpha=size).flatten()
-        table = self.gram.flatten() if groups == 1 else self.gram.flatten(0, 1)
-        return table.index_select(0, places).view(*index.shape, index.shape[1], groups).permute(0, 3, 1, 2)
+        table = self.gram.flatten() if n_regressions == 1 else self.gram.flatten(0, 1)
+        return table.index_select(0, places).view(*index.shape, index.shape[1], n_regressions).permute(0, 3, 1, 2)
 
     def rows(self, index: Tensor) -> Tensor:
         return self.gram.index_select(0, index).permute(2, 0, 1)
@@ -65,7 +68,7 @@ class DenseGram:
 class FactoredGram:
     """One regression with many columns, whose Gram entries are computed on demand from `columns` (p + 2, N)."""
 
-    groups = 1
+    n_regressions = 1
 
     def __init__(self, columns: Tensor) -> None:
         self.columns, self.squares = columns, torch.linalg.vector_norm(columns, dim=1).square()
@@ -86,21 +89,24 @@ class FactoredGram:
 
 @dataclass(frozen=True)
 class Problem:
-    parts: Callable[[int], Iterable[Part]]
-    """This process's regressions, in at least one part, sized for the given count of numbers per regression."""
+    """The objective f, given by Gram matrices."""
+
+    batches: Callable[[int], Iterable[GramBatch]]
+    """This process's regressions, in at least one batch, sized for the given count of numbers per regression."""
     ridge: Tensor
     """For each of the p columns; all positive."""
     total: float
     """f of the empty set."""
-    groups: int = 1
+    n_regressions: int = 1
+    """G, over all processes."""
     rank: float = float("inf")
     """More columns than this are likely to be dependent."""
-    doubt: float = 0.0
-    """The share of `total` by which the least ridge may have raised f. At 1, the Gram matrices prove nothing."""
+    allowance: float = 0.0
+    """The fraction of `total` by which the least ridge may have raised f. At 1, the Gram matrices prove nothing."""
     sample: "Problem | None" = None
     """A few of the regressions, on which good supports can be found sooner."""
     reduce: Reduce = one_process
-    blur: Tensor | None = None
+    weight_allowance: Tensor | None = None
     """For each column, how much rounding and the least ridge may add to f for each unit of its squared weight."""
 
     @property
@@ -117,44 +123,47 @@ class Problem:
         """Gaps are relative to this where the objective is smaller, as in a perfect fit."""
         return _NEGLIGIBLE * self.total
 
-    def proved(self, bound: float, support: Tensor | None = None) -> float:
+    def safe_bound(self, bound: float, support: Tensor | None = None) -> float:
         """What a bound found from the Gram matrices says of the data.
 
-        Among dependent columns, a `support` can be far worse conditioned than `doubt` foresees. Its weights show it.
+        Among dependent columns, a `support` can be far worse conditioned than `allowance` foresees. Its weights show it.
         """
-        allowance = self.doubt * self.total
-        if support is not None and self.blur is not None:
+        margin = self.allowance * self.total
+        if support is not None and self.weight_allowance is not None:
             index = self.with_target(support)[None]
             squares = self.sum(
-                index.numel() ** 2, lambda part: coefficients(self.system(part, index))[0].square().sum(0)
+                index.numel() ** 2, lambda grams: coefficients(self.system(grams, index))[0].square().sum(0)
             )
-            allowance = max(allowance, (self.blur[support] @ squares).nan_to_num(torch.inf).item())
-        return max(bound - allowance - _ROUNDING * self.total, 0.0)
+            of_weights = self.weight_allowance[support] @ squares
+            margin = max(margin, of_weights.nan_to_num(torch.inf).item())
+        return max(bound - margin - _ROUNDING * self.total, 0.0)
 
     @cached_property
-    def added(self) -> Tensor:
-        """What joins the diagonal of the Gram matrix."""
+    def diagonal_shift(self) -> Tensor:
+        """Added to the Gram matrix's diagonal: the ridge, 1 for the padding column, and 0 for y."""
         return torch.cat([self.ridge, self.ridge.new_tensor([1.0, 0.0])])
 
     def with_target(self, *index: Tensor) -> Tensor:
         """Lists of columns joined, and followed by y."""
         return torch.cat([*index, index[0].new_full((*index[0].shape[:-1], 1), self.width + 1)], -1)
 
-    def sum(self, numbers: int, term: Callable[[Part], Tensor]) -> Tensor:
-        """The sum of `term` over all parts of all processes."""
-        terms = map(term, self.parts(numbers))
+    def sum(self, numbers: int, term: Callable[[GramBatch], Tensor]) -> Tensor:
+        """The sum of `term` over all the batches of all processes."""
+        terms = map(term, self.batches(numbers))
         return self.reduce(sum(terms, next(terms)))
 
-    def system(self, part: Part, index: Tensor) -> Tensor:
-        matrices = part.block(index)
-        matrices.diagonal(0, 2, 3).add_(self.added[index][:, None])
+    def system(self, grams: GramBatch, index: Tensor) -> Tensor:
+        """The normal equations of the columns at `index` (B, m), ridge included."""
+        matrices = grams.block(index)
+        matrices.diagonal(0, 2, 3).add_(self.diagonal_shift[index][:, None])
         return matrices
 
-    def given(self, part: Part, chosen: Tensor, free: Tensor) -> Tensor:
+    def schur_complement(self, grams: GramBatch, chosen: Tensor, free: Tensor) -> Tensor:
         """The Schur complement of `free` (B, m) and y, given `chosen` (B, d). Its last entry is f(chosen)."""
-        return eliminate(self.system(part, self.with_target(chosen, free)), chosen.shape[1])
+        return eliminate(self.system(grams, self.with_target(chosen, free)), chosen.shape[1])
 
     def value(self, support: Tensor) -> float:
         """f(support)."""
         numbers, index = (len(support) + 1) ** 2, support[None]
-        return max(self.sum(numbers, lambda part: self.given(part, index, index[:, :0]).sum()).item(), 0.0)
+        value = self.sum(numbers, lambda grams: self.schur_complement(grams, index, index[:, :0]).sum())
+        return max(value.item(), 0.0)

@@ -1,4 +1,11 @@
-"""Subset selection through the cutting-plane engine, with the cuts of Bertsimas and Li or the strong ones."""
+"""Subset selection through the cutting-plane engine, with the cuts of Bertsimas and Li or the strong ones.
+
+Outer approximation alternates between a cut at the current support z_t, and the integer program
+
+    z_{t+1} = argmin_z max_{s <= t} f(z_s) + g_s'(z - z_s),
+
+where -g_s holds the slopes that `perspective.py` derives.
+"""
 
 from collections.abc import Callable
 

@@ -20,6 +20,11 @@ from torchopt_lab.subset.search import BranchAndBound, SearchState
 from torchopt_lab.subset.swaps import gains
 
 _LEAST_FEASIBILITY_SECONDS = 1.0
+"""The search for a first feasible support gets this long whatever the time limit, since an answer needs one."""
+_FEASIBILITY_GAP = 0.5
+"""That support is only a start for the swaps, so it need not be nearly optimal."""
+_LEAST_REWARD = 1e-3
+"""Added to each column's relative gain in that search, so that it prefers a larger support."""
 
 
 class Selection(NamedTuple):
@@ -29,7 +34,7 @@ class Selection(NamedTuple):
     bound: float | None
     status: Status
 
-    def judged(self, objective: Tensor, negligible: float, tol: float) -> dict[str, Any]:
+    def certificate(self, objective: Tensor, negligible: float, tol: float) -> dict[str, Any]:
         """A result's objective, bound, gap and status, given the objective recomputed from the data."""
         bound, gap, status = self.bound, None, self.status
         if bound is not None and self.support is None:
@@ -51,6 +56,8 @@ class Selector(Solver[State], Protocol[State]):
 
 
 class TreeSelector(BranchAndBound):
+    """Branch and bound, from a feasible support if one can be found."""
+
     def __init__(
         self,
         problem: Problem,
@@ -63,24 +70,27 @@ class TreeSelector(BranchAndBound):
         starts = [start for start in (rules.forced, warm_start) if start is not None and rules.allow(start)]
         self.infeasible = False
         if not starts:
-            answer = _any_allowed(problem, rules, method, budget, processes)
+            answer = _feasible_support(problem, rules, method, budget, processes)
             self.infeasible = answer.status == Status.INFEASIBLE
             starts = [] if answer.point is None else [answer.point.nonzero()[:, 0]]
         super().__init__(problem, rules, starts, method.seed)
 
     def start(self) -> SearchState:
         state = super().start()
-        return replace(state, loose=state.loose.take(slice(0))) if self.infeasible else state
+        return replace(state, relaxation_nodes=state.relaxation_nodes.take(slice(0))) if self.infeasible else state
 
     def finish(self, state: SearchState, budget: Budget) -> Selection:
-        if state.loose.count or state.tree.count:
-            return Selection(state.support, self.bound(state, state.support), Status.LIMIT)
-        if state.support is None:
+        bound = self.bound(state, state.incumbent)
+        if state.has_open_nodes:
+            return Selection(state.incumbent, bound, Status.FAILED if state.incumbent is None else Status.LIMIT)
+        if state.incumbent is None:
             return Selection(None, math.inf, Status.INFEASIBLE)
-        return Selection(state.support, self.bound(state, state.support), Status.CONVERGED)
+        return Selection(state.incumbent, bound, Status.CONVERGED)
 
 
 class CutSelector(engine.OuterApproximation):
+    """Outer approximation, whose bound is then made safe against rounding in the Gram matrices."""
+
     def __init__(
         self, oracle: SubsetOracle, rules: Rules, warm_start: Tensor | None, method: engine.Method, processes: Processes
     ) -> None:
@@ -100,16 +110,18 @@ class CutSelector(engine.OuterApproximation):
         point, _, bound, _, status = super().finish(state, budget)
         support = None if point is None else point.nonzero()[:, 0]
         if bound is not None and support is not None:
-            bound = self.problem.proved(bound, support)
+            bound = self.problem.safe_bound(bound, support)
         status = Status.CONVERGED if status == Status.OPTIMAL else status
         return Selection(support, bound, status)
 
 
-def _any_allowed(
+def _feasible_support(
     problem: Problem, rules: Rules, method: engine.Method, budget: Budget, processes: Processes
 ) -> engine.Answer:
+    """By an integer program that rewards each column for what it gains alone."""
     useful = gains(problem, rules.forced, swaps=False)[0]
-    oracle = LinearOracle(-1e-3 - useful / useful.max().clamp(min=torch.finfo(useful.dtype).tiny))
+    oracle = LinearOracle(-_LEAST_REWARD - useful / useful.max().clamp(min=torch.finfo(useful.dtype).tiny))
     solver = engine.OuterApproximation(rules.domain(), oracle, replace(method, name="exact"), processes=processes)
     with watch(None):
-        return solver.solve(Budget(Limits(0.5, None, max(budget.remaining / 2, _LEAST_FEASIBILITY_SECONDS))))[0]
+        seconds = max(budget.remaining / 2, _LEAST_FEASIBILITY_SECONDS)
+        return solver.solve(Budget(Limits(_FEASIBILITY_GAP, None, seconds)))[0]

@@ -1,4 +1,9 @@
-"""The one pass over a regression's rows: the means of [X, 0, y], and the Gram matrix about them."""
+"""The one pass over a regression's rows: the means of [X, 0, y], and the Gram matrix about them.
+
+With chunks c of weight w_c, mean m_c and Gram matrix G_c about m_c, and the overall mean m,
+
+    G = sum_c G_c + sum_c w_c (m_c - m)(m_c - m)'.
+"""
 
 from collections.abc import Iterable
 
@@ -9,7 +14,15 @@ from torchopt_lab.core.autograd import worth_halving
 from torchopt_lab.core.rows import Rows, Sample
 
 _CHUNK_NUMBERS = 2**18
+"""The size of a chunk's centred copy: 2 MB."""
+_LEAST_HEIGHT = 512
+"""Each chunk updates the whole Gram matrix, so it has at least this many rows however wide X is."""
+_HEIGHT_MULTIPLE = 16
+"""Even, so that a chunk can be multiplied by halves."""
 _NEARLY_CONSTANT = 1e-9
+"""A value this close to its column's mean, relatively, suggests a constant column."""
+_LARGEST_MEAN_FRACTION = 0.8
+"""If the means make up at most this much of a sum of squares, subtracting them later magnifies errors five times."""
 
 
 class _Sums:
@@ -22,7 +35,8 @@ class _Sums:
 
 def summed(rows: Rows, width: int, centered: bool, sample: Sample | None) -> tuple[Tensor, Tensor, Tensor]:
     """The weight, the means and the Gram matrix of all processes' rows. A sample is scaled up to stand for all."""
-    height, sums = max(_CHUNK_NUMBERS // (width + 2) // 16 * 16, 512), None
+    height = max(_CHUNK_NUMBERS // (width + 2) // _HEIGHT_MULTIPLE * _HEIGHT_MULTIPLE, _LEAST_HEIGHT)
+    sums = None
     if sample is None and len(rows.tensors) == 2 and rows.own > 4 * height:
         sums = _without_copying(rows.chunks(2 * height), _Sums(width, rows.device), centered)
     if sums is None:
@@ -46,7 +60,7 @@ def _without_copying(chunks: Iterable[list[Tensor]], sums: _Sums, centered: bool
 
     def mean_squares() -> Tensor | None:
         scaled = torch.stack(sums.means)[:, :-2] * torch.stack(sums.weights).sqrt()[:, None]
-        return scaled.T @ scaled if (scaled.square().sum(0) <= 0.8 * of_X.diagonal()).all() else None
+        return scaled.T @ scaled if (scaled.square().sum(0) <= _LARGEST_MEAN_FRACTION * of_X.diagonal()).all() else None
 
     for chunk in chunks:
         X, y = (part.double() for part in chunk)
@@ -76,16 +90,18 @@ def centered_table(chunk: list[Tensor], centered: bool, factor: float) -> tuple[
     weight, table = weights.sum(), X.new_empty(len(X), X.shape[1] + 2)
     means = table.new_zeros(table.shape[1])
     if centered:
-        shares = weights / weight.clamp(min=torch.finfo(X.dtype).tiny)
-        means[:-2], means[-1] = shares @ X, shares @ y
+        fractions = weights / weight.clamp(min=torch.finfo(X.dtype).tiny)
+        means[:-2], means[-1] = fractions @ X, fractions @ y
     torch.sub(X, means[:-2], out=table[:, :-2])
     table[:, -2], table[:, -1] = 0, y - means[-1]
     # A long sum drifts, so a constant column would seem to vary. One row shows whether there may be such a column.
     if centered and (table[weights.argmax()[None] if given else 0].abs() < _NEARLY_CONSTANT * means.abs()).any():
-        rest = shares @ table
+        rest = fractions @ table
         table -= rest
         means += rest
-    return weight, means, table.mul_(weights.sqrt()[:, None]) if given or factor != 1 else table
+    if given or factor != 1:
+        table.mul_(weights.sqrt()[:, None])
+    return weight, means, table
 
 
 def _add_upper_(gram: Tensor, table: Tensor) -> None:
@@ -93,6 +109,7 @@ def _add_upper_(gram: Tensor, table: Tensor) -> None:
     if not worth_halving(table, 0):
         gram.addmm_(table.T, table)
         return
-    halves, edge = table.unflatten(0, (2, -1)), table.shape[1] // 16 * 8
+    halves = table.unflatten(0, (2, -1))
+    edge = table.shape[1] // 16 * 8  # Half the columns, rounded down to a multiple of eight.
     gram[:edge] += (halves.mT @ halves[..., :edge]).sum(0).T
     gram[edge:, edge:] += (halves[..., edge:].mT @ halves[..., edge:]).sum(0)
