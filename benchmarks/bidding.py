@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 from benchmarks.harness import Bench
 from torchopt_lab.bidding import hindsight_optimum
-from torchopt_lab.bidding.replay import POLICIES
+from torchopt_lab.bidding.problem import POLICIES
 from torchopt_lab.cli import plots
 from torchopt_lab.datasets.markets import STANDARD, TINY_BUDGETS, Market, market
 from torchopt_lab.modules import RoSBidder

@@ -16,7 +16,7 @@ from torchopt_lab.files.tables.encoding import feature_names
 from torchopt_lab.files.tables.reader import read_table
 from torchopt_lab.files.tasks.dataset import RatingsDataset, observed_from
 from torchopt_lab.interpretable import FeatureResult
-from torchopt_lab.interpretable.grams import RatedRows
+from torchopt_lab.interpretable.problem import RatedRows
 from torchopt_lab.linalg.small_systems import solve_positive_
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 from torchopt_lab.subset.perspective import Relaxation
@@ -62,7 +62,7 @@ def growth(bench: Bench) -> None:
 
 def enumerate_supports(observed: Observed, features: Tensor, k: int, ridge: float) -> float:
     """Every support's regressions for all rows at once, by the fastest small solver that we have."""
-    gram = next(iter(RatedRows(pattern_of(observed), observed.values, features).problem(ridge).parts(1))).gram
+    gram = next(iter(RatedRows(pattern_of(observed), observed.values, features).problem(ridge).batches(1))).gram
     gram.diagonal().add_(ridge)
     least = []
     for supports in torch.tensor(list(combinations(range(features.shape[1]), k))).split(16):

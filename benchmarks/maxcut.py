@@ -17,7 +17,7 @@ from torchopt_lab import Status
 from torchopt_lab.files.formats.graph import read_graph
 from torchopt_lab.maxcut import cut_matrix
 from torchopt_lab.maxcut.certificate import Certifier
-from torchopt_lab.maxcut.costs import Costs, read_inputs, row_dot
+from torchopt_lab.maxcut.problem import Costs, read_inputs, row_dot
 from torchopt_lab.modules import MaxCutSDP
 
 _TOL = 1e-6

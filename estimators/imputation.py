@@ -9,7 +9,9 @@ from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.modules.completion import MatrixCompletion
 
 _LARGEST_DEFAULT_RANK = 20
-_TOL = 1e-3  # Further sweeps move the filled values by far less than their error.
+"""An upper limit only: the Bayesian fit switches off the factors that it does not need."""
+_TOL = 1e-3
+"""Further sweeps move the filled values by far less than their error."""
 
 
 def impute(

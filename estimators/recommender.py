@@ -17,6 +17,7 @@ from torchopt_lab.files.tasks.ratings import Ids, Ratings
 
 TASK = "ratings"
 _DENSE_CELLS = 2**22
+"""The scores that are held at once."""
 
 
 @dataclass

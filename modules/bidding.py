@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.bidding import amounts
+from torchopt_lab.bidding.amounts import Amounts
 from torchopt_lab.bidding.arithmetic import TENSORS
-from torchopt_lab.bidding.policy import ACCOUNTS, Policy, State
-from torchopt_lab.bidding.published import ApproximateBudget
-from torchopt_lab.bidding.replay import POLICIES, Campaigns, Replay, replay
+from torchopt_lab.bidding.policy import ACCOUNTS, Accounts, Policy
+from torchopt_lab.bidding.problem import POLICIES, Campaigns, read_auctions, read_campaigns
+from torchopt_lab.bidding.solve import Replay, replay
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.storage import StoredModel
@@ -34,12 +34,19 @@ class RoSBidder(StoredModel):
             `strict`, `approximate-budget` and `strict-budget` (Padmanabhan 2023, chapter 8).
         max_amount: For the published policies, the largest value / ros and the largest payment.
 
-    >>> bidder = RoSBidder(horizon=1000, ros=2.0, budget=100.0)
-    >>> round(bidder.bid(0.8).item(), 6)
-    0.4
-    >>> bidder.update(allocation=1, payment=0.25)
-    >>> bidder.value.item(), bidder.remaining_budget.item()
-    (0.8, 99.75)
+    Raises:
+        InputError: If a term is out of range, or the method cannot keep the budget that is given.
+
+    References:
+        - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 8.
+
+    Examples:
+        >>> bidder = RoSBidder(horizon=1000, ros=2.0, budget=100.0)
+        >>> round(bidder.bid(0.8).item(), 6)
+        0.4
+        >>> bidder.update(allocation=1, payment=0.25)
+        >>> bidder.value.item(), bidder.remaining_budget.item()
+        (0.8, 99.75)
     """
 
     horizon: Tensor
@@ -55,35 +62,21 @@ class RoSBidder(StoredModel):
 
     def __init__(
         self,
-        horizon: Any,
-        ros: Any = 1.0,
-        budget: Any = None,
+        horizon: Amounts,
+        ros: Amounts = 1.0,
+        budget: Amounts | None = None,
         *,
         campaigns: int | None = None,
         method: str = "pacer",
         max_amount: float = 1.0,
     ) -> None:
         super().__init__()
-        self.method = checks.one_of("method", method, POLICIES)
-        self.max_amount = checks.real_number("max_amount", max_amount)
-        device = next((term.device for term in (horizon, ros, budget) if isinstance(term, Tensor)), None)
-        horizon = amounts.read("horizon", horizon, device).double()
-        amounts.refuse((horizon < 1) | (horizon.frac() != 0), "horizon", horizon, "it must be a whole number from 1")
-        ros, budget = amounts.read_limits(ros, budget, device)
-        checks.same_device(horizon=horizon, ros=ros, budget=budget)
-        if issubclass(POLICIES[method], ApproximateBudget):
-            amounts.refuse(budget.isinf(), "budget", budget, f"method={method!r} needs a finite one")
-        elif method != "pacer":
-            amounts.refuse(budget.isfinite(), "budget", budget, f"{method!r} keeps none. Use '{method}-budget'")
-        counted = (
-            None if campaigns is None else ros.new_zeros(()).expand(checks.whole_number("campaigns", campaigns, 1))
-        )
-        shape = batch_shape(horizon=(horizon, 0), ros=(ros, 0), budget=(budget, 0), campaigns=(counted, 0))
-        checks.check_memory(f"Bidding for {shape.numel():,} campaigns", 400 * shape.numel(), "Use fewer at a time.")
-        for name, term in (("horizon", horizon), ("ros", ros), ("budget", budget)):
-            self.register_buffer(name, term.detach().expand(shape).clone())
+        terms = read_campaigns(horizon, ros, budget, campaigns, method, max_amount)
+        self.method, self.max_amount = terms.method, terms.max_amount
+        for name in ("horizon", "ros", "budget"):
+            self.register_buffer(name, getattr(terms, name))
         for name, first in self._first_state.items():
-            self.register_buffer(name, ros.new_full(shape, first))
+            self.register_buffer(name, torch.full_like(terms.ros, first))
         for name in ("_offered", "_active"):
             self.register_buffer(name, None, persistent=False)
 
@@ -91,11 +84,11 @@ class RoSBidder(StoredModel):
     def remaining_budget(self) -> Tensor:
         return self.budget - self.spend
 
-    def forward(self, values: Any, active: Any = None) -> Tensor:
+    def forward(self, values: Amounts, active: Amounts | None = None) -> Tensor:
         """The same as `bid`."""
         return self.bid(values, active)
 
-    def bid(self, values: Any, active: Any = None) -> Tensor:
+    def bid(self, values: Amounts, active: Amounts | None = None) -> Tensor:
         """The bids in the values' dtype. Campaigns that are not `active` sit the round out.
 
         It changes no account, so it may be called again; `update` settles the latest call.
@@ -105,11 +98,11 @@ class RoSBidder(StoredModel):
         offered, taking_part = amounts.fitted("values", given.double(), self.ros.shape), self.rounds < self.horizon
         if active is not None:
             taking_part = taking_part & amounts.read_mask("active", active, self.ros.shape, self.ros.device)
-        self._check_range("values / ros", offered / self.ros)
+        self._campaigns().check_range("values / ros", offered / self.ros)
         self._offered, self._active = offered.detach().clone(), taking_part
         return amounts.rounded_down(self._policy().bid(self._state(), offered, taking_part), given.dtype)
 
-    def update(self, allocation: Any, payment: Any) -> None:
+    def update(self, allocation: Amounts, payment: Amounts) -> None:
         """Settles the latest `bid`: the share of each auction that was won, from 0 to 1, and what it cost."""
         if self._offered is None or self._active is None:
             raise InputError("There is no bid to settle. Call bid(values) before each update.")
@@ -124,10 +117,10 @@ class RoSBidder(StoredModel):
         # The caller's own product of a bid and a fraction may have been rounded up.
         allowed = torch.where(won < 1, most * (1 + 2 * torch.finfo(paid.dtype).eps), most)
         amounts.refuse(paid > allowed, "payment", paid, "it must not be above the bid times the allocation")
-        self._check_range("payment", paid)
+        self._campaigns().check_range("payment", paid)
         self._keep(policy.settle(state, self._offered, won.double(), torch.minimum(paid.double(), most), self._active))
 
-    def reset(self, mask: Any = None) -> None:
+    def reset(self, mask: Amounts | None = None) -> None:
         """Starts the campaigns in `mask` afresh, or all of them."""
         chosen = amounts.read_mask("mask", True if mask is None else mask, self.ros.shape, self.ros.device)
         active = None if self._active is None else self._active & ~chosen
@@ -139,9 +132,9 @@ class RoSBidder(StoredModel):
 
     def replay(
         self,
-        values: Any,
-        rival_bids: Any,
-        active: Any = None,
+        values: Amounts,
+        rival_bids: Amounts,
+        active: Amounts | None = None,
         *,
         smoothing: float | None = None,
         time_limit: float | None = None,
@@ -153,8 +146,17 @@ class RoSBidder(StoredModel):
         """
         return self._replay(values, rival_bids, active, smoothing, time_limit)[0]
 
-    def fit(self, values: Any, rival_bids: Any, active: Any = None, *, time_limit: float | None = None) -> Replay:
-        """Replays the auctions and keeps the outcome, as if each had been bid on and settled."""
+    def fit(
+        self, values: Amounts, rival_bids: Amounts, active: Amounts | None = None, *, time_limit: float | None = None
+    ) -> Replay:
+        """Replays the auctions and keeps the outcome, as if each had been bid on and settled.
+
+        Returns:
+            The bids, allocations and payments, with the value won and the hindsight optimum as its bound.
+
+        Raises:
+            InputError: If an amount is negative or not finite, or the log is longer than what is left of the horizon.
+        """
         result, state = self._replay(values, rival_bids, active, None, time_limit)
         self._keep({name: amounts.fitted("The log's batch", part, self.ros.shape) for name, part in state.items()})
         return result
@@ -184,37 +186,24 @@ class RoSBidder(StoredModel):
     def _policy(self) -> Policy:
         return self._campaigns().policy(TENSORS, self.ros.shape)
 
-    def _state(self) -> State:
+    def _state(self) -> Accounts:
         return {name: self._buffers[name] for name in self._first_state}
 
-    def _keep(self, state: State) -> None:
+    def _keep(self, state: Accounts) -> None:
         # Copies that a later training step can use, even if this runs in inference mode.
         with torch.inference_mode(False):
             self._buffers.update({name: part.detach().clone() for name, part in state.items()})
         self._offered = self._active = None
 
-    def _check_range(self, name: str, found: Tensor) -> None:
-        if self.method != "pacer":
-            rule = f"method={self.method!r} needs it to be at most max_amount={self.max_amount:g}. Raise max_amount"
-            amounts.refuse(found > self.max_amount, name, found, rule)
-
     def _replay(
-        self, values: Any, rival_bids: Any, active: Any, smoothing: float | None, time_limit: float | None
-    ) -> tuple[Replay, State]:
+        self,
+        values: Amounts,
+        rival_bids: Amounts,
+        active: Amounts | None,
+        smoothing: float | None,
+        time_limit: float | None,
+    ) -> tuple[Replay, Accounts]:
         budget = Budget(Limits(0.0, None, time_limit))
         smoothing = None if smoothing is None else checks.real_number("smoothing", smoothing)
-        values, rivals = amounts.read_log(values, rival_bids, self.ros.device)
-        checks.same_device(values=values, bidder=self.ros)
-        shape = torch.Size([*batch_shape(values=(values, 1), campaigns=(self.ros, 0)), values.shape[-1]])
-        checks.check_memory("This replay", 200 * shape.numel(), "Replay fewer campaigns at a time.")
-        mask = amounts.read_mask("active", True if active is None else active, shape, values.device)
-        if (needed := int(mask.sum(-1).max())) > (left := int((self.horizon - self.rounds).max())):
-            raise InputError(
-                f"The log has {needed:,} rounds along its last dimension, but only {left:,} of the horizon are left. "
-                "Raise horizon, or call reset()."
-            )
-        self._check_range("values / ros", values / self.ros[..., None])
-        self._check_range("rival_bids", rivals)
-        return replay(
-            self._campaigns(), self._state(), values.expand(shape), rivals.expand(shape), mask, smoothing, budget
-        )
+        log = read_auctions(self._campaigns(), self.rounds, values, rival_bids, active)
+        return replay(self._campaigns(), self._state(), *log, smoothing, budget)

@@ -1,10 +1,7 @@
 """Convex mixed-integer problems over data as a layer."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
@@ -12,11 +9,12 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
-from torchopt_lab.cutting.batch import shaped, starting_points
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.loss import Loss
 from torchopt_lab.cutting.outer_approximation import Method
-from torchopt_lab.cutting.problem import Variables, checked_data, solve_batch
+from torchopt_lab.cutting.problem import Variables
+from torchopt_lab.cutting.solve import solve
 
 
 class CuttingPlanes(Layer):
@@ -24,8 +22,7 @@ class CuttingPlanes(Layer):
 
     Call it with the data: tensors that have one row for each i. It returns `Variables(integer, continuous)`. The
     gradient of z is zero. That of theta is implicit, with z and the active constraints held, and needs an objective
-    that is smooth at the answer. `solve(...).objective` has the envelope gradient. The methods are in chapter 4 of
-    Li's thesis.
+    that is smooth at the answer. `solve(...).objective` has the envelope gradient.
 
     Args:
         objective: `(z, theta, *rows) -> (n,)`, the losses of any n rows, in torch. It gets float64 tensors, and must
@@ -43,10 +40,18 @@ class CuttingPlanes(Layer):
         time_limit: Seconds, for the whole batch.
         seed: Fixes the samples. Global random state is not touched.
 
-    >>> from torchopt_lab.cutting import Domain
-    >>> layer = CuttingPlanes(lambda z, theta, y: (y - z) ** 2, Domain(integer=1, integer_bounds=(0, 10)))
-    >>> layer(torch.tensor([2.0, 3.0, 6.0])).integer
-    tensor([4.])
+    Raises:
+        InputError: If a setting is out of range, or `domain` is not a `Domain`.
+
+    References:
+        - D. Bertsimas and M. L. Li, "Stochastic Cutting Planes for Data-Driven Optimization", 2022.
+          <https://arxiv.org/abs/2103.02506>
+
+    Examples:
+        >>> import torch
+        >>> layer = CuttingPlanes(lambda z, theta, y: (y - z) ** 2, Domain(integer=1, integer_bounds=(0, 10)))
+        >>> layer(torch.tensor([2.0, 3.0, 6.0])).integer
+        tensor([4.])
     """
 
     def __init__(
@@ -65,10 +70,7 @@ class CuttingPlanes(Layer):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not callable(objective) or not (regularizer is None or callable(regularizer)):
-            raise InputError("objective and regularizer must be functions or modules that take z and theta.")
-        if not isinstance(domain, Domain):
-            raise InputError(f"domain must be a torchopt_lab.cutting.Domain, not a {type(domain).__name__}.")
+        Loss.of(objective, regularizer, domain)
         if data_ndim is not None and not isinstance(data_ndim, tuple | list):
             raise InputError(f"data_ndim must be a tuple with one number for each data tensor, not {data_ndim!r}.")
         self.objective, self.regularizer, self.domain = objective, regularizer, domain
@@ -79,24 +81,21 @@ class CuttingPlanes(Layer):
     def forward(self, *data: Tensor) -> Variables:
         return accept(self.solve(*data), "CuttingPlanes")
 
-    def solve(self, *data: Tensor, warm_start: tuple[Any, Any] | None = None) -> Result[Variables]:
-        """`warm_start` is a pair (z, theta), such as an earlier solution. Without an answer, the solution is NaN."""
-        budget, counts = Budget(self._limits), (self.domain.integer, self.domain.continuous)
-        flat, shape = checked_data(data, self._ndims, sum(counts))
-        starts = None
-        if warm_start is not None:
-            if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:
-                raise InputError(
-                    "warm_start must be a pair (z, theta); give an empty list for a part with no variables."
-                )
-            parts = zip(warm_start, counts, strict=True)
-            starts = torch.cat([starting_points(part, shape, count, flat[0].device) for part, count in parts], 1)
-        loss = Loss(self.objective, self.regularizer, self.domain.integer)
-        result = solve_batch(loss, self.domain, self._method, flat, starts, budget)
-        dtypes = [tensor.dtype for tensor in flat if tensor.is_floating_point()] or [torch.get_default_dtype()]
-        dtype = reduce(torch.promote_types, dtypes)
-        solution = Variables(*result.solution.reshape(*shape, -1).to(dtype).split(counts, -1))
-        return shaped(result, solution, result.objective.to(dtype), shape)
+    def solve(self, *data: Tensor, warm_start: tuple[TensorLike, TensorLike] | None = None) -> Result[Variables]:
+        """Solves a problem, or a batch of them in turn.
+
+        Args:
+            *data: The tensors whose rows `objective` is given.
+            warm_start: A pair (z, theta), such as an earlier solution.
+
+        Returns:
+            The solution with its objective, bound, gap and status. Without an answer, the solution is NaN.
+
+        Raises:
+            InputError: If the data is not finite or differs in its rows, or a cut shows the objective not convex.
+        """
+        budget, loss = Budget(self._limits), Loss.of(self.objective, self.regularizer, self.domain)
+        return solve(loss, self.domain, self._method, data, self._ndims, budget, warm_start)
 
     def extra_repr(self) -> str:
         return f"{self.domain}, method={self._method.name!r}"

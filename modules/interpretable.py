@@ -1,24 +1,23 @@
 """Interpretable completion as a model."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchopt_lab.completion.model import ColumnModel, Factors
 from torchopt_lab.completion.observed import Observed, pattern_of, with_columns
 from torchopt_lab.completion.rows import FoldedRows
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
-from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt
+from torchopt_lab.core.precision import solving
 from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.cutting.outer_approximation import Method
-from torchopt_lab.interpretable.grams import RatedRows
-from torchopt_lab.interpretable.one_sided import METHODS, FeatureChoice, check_size
+from torchopt_lab.interpretable.gradient import regressed_rows
+from torchopt_lab.interpretable.problem import RatedRows
 from torchopt_lab.interpretable.result import FeatureResult
+from torchopt_lab.interpretable.solve import check_size, keep_choice, prepare, read_ridge, read_settings, settle_ridge
 from torchopt_lab.modules.base import feature_matrix, hold
 
 
@@ -39,13 +38,23 @@ class InterpretableCompletion(StoredModel):
         method: `tree` (branch and bound), or the published `cutplanes` and `optcomplete` of Li's thesis.
         backend: `cbc` or `highs`, for the published methods.
         tol: The relative gap that counts as proved.
+        max_iter: The most steps of the search. None means no limit.
+        time_limit: Seconds, the choice of the ridge included.
+        seed: Fixes the held-back entries and the samples.
 
-    >>> features = torch.tensor([[1.0, 0.0], [2.0, 1.0], [3.0, 0.0]])
-    >>> model = InterpretableCompletion(features, k=1, ridge=1e-3)
-    >>> model.fit(torch.tensor([[2.0, 4.0, 6.0], [-1.0, -2.0, float("nan")]])).support
-    tensor([0])
-    >>> model(torch.tensor([[float("nan"), 10.0, float("nan")]])).round()
-    tensor([[ 5., 10., 15.]])
+    Raises:
+        InputError: If a setting is out of range, or the features are not a finite matrix.
+
+    References:
+        - M. L. Li, "Algorithms for Large-scale Data Analytics and Applications to the COVID-19 Pandemic", chapter 3.
+
+    Examples:
+        >>> features = torch.tensor([[1.0, 0.0], [2.0, 1.0], [3.0, 0.0]])
+        >>> model = InterpretableCompletion(features, k=1, ridge=1e-3)
+        >>> model.fit(torch.tensor([[2.0, 4.0, 6.0], [-1.0, -2.0, float("nan")]])).support
+        tensor([0])
+        >>> model(torch.tensor([[float("nan"), 10.0, float("nan")]])).round()
+        tensor([[ 5., 10., 15.]])
     """
 
     features: Tensor
@@ -67,28 +76,40 @@ class InterpretableCompletion(StoredModel):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.k, self.method = checks.whole_number("k", k, 0), checks.one_of("method", method, METHODS)
+        settings = read_settings(k, method, backend, seed)
+        self.k, self.method, self._engine = settings.k, settings.method, settings.engine
         features = checks.real_tensor("features", features, ndim=2, finite=False)
         check_size(0, features.shape[0], features.shape[1], self.k)
         hold(self, "features", feature_matrix("features", features))
-        hold(self, "ridge", None if ridge is None else checks.penalty("ridge", ridge, allow_zero=False))
-        self._engine, self._limits = Method(METHODS[method], None, backend, seed), Limits(tol, max_iter, time_limit)
+        hold(self, "ridge", read_ridge(ridge))
+        self._limits = Limits(tol, max_iter, time_limit)
         device = self.features.device
         self.register_buffer("support", torch.full((min(self.k, self.features.shape[1]),), -1, device=device))
         self.register_buffer("fitted_ridge", torch.full((), math.nan, dtype=torch.float64, device=device))
 
     def fit(self, observed: Observed | Tensor, *, warm_start: Tensor | None = None) -> FeatureResult:
-        """Chooses the features. `warm_start` lists some to start from, such as an earlier `result.support`."""
+        """Chooses the features.
+
+        Args:
+            observed: The entries, or a dense tensor with NaN for the others.
+            warm_start: Features to start from, such as an earlier `result.support`.
+
+        Returns:
+            The features, what each contributes, each row's coefficients, and the objective with its bound.
+
+        Raises:
+            InputError: If there are no entries, or the columns do not match the features.
+        """
         budget = Budget(self._limits)
         observed = with_columns(observed, len(self.features))
+        settings = read_settings(self.k, self.method, self._engine.backend, self._engine.seed)
         with solving(observed.values.device), deferred_interrupt(budget):
             features = feature_matrix("features", self.features).detach().to(observed.values.device, torch.float64)
-            choice = self._choice(
-                RatedRows(pattern_of(observed), observed.values.detach(), features), budget, warm_start
-            )
-            outcome = run(choice.selector, budget)
-            result = choice.result(choice.selector.finish(outcome.state, budget), budget, outcome.history)
-            return self._adopt(result, working_dtype(observed.values))
+            rows = RatedRows(pattern_of(observed), observed.values.detach(), features)
+            ridge = settle_ridge(rows, settings, self.ridge, budget)
+            result = prepare(rows, settings, ridge, budget, warm_start).solve()
+            keep_choice(self, result)
+        return result
 
     def forward(self, observed: Observed | Tensor, *, features: Tensor | None = None) -> Tensor:
         """The model's value for every entry of these rows. `features`, here and below, stands in for the model's."""
@@ -118,19 +139,6 @@ class InterpretableCompletion(StoredModel):
     def extra_repr(self) -> str:
         return f"features={tuple(self.features.shape)}, k={self.k}, method={self.method!r}"
 
-    def _choice(self, rows: RatedRows, budget: Budget, warm_start: Any = None) -> FeatureChoice:
-        if warm_start is not None:
-            warm_start = checks.index_tensor("warm_start", warm_start, rows.features.shape[1])
-            warm_start = warm_start.to(rows.features.device).long().unique()
-        ridge = None if self.ridge is None else float(checks.penalty("ridge", self.ridge, allow_zero=False))
-        return FeatureChoice(rows, self.k, ridge, self.method, self._engine, budget, warm_start)
-
-    def _adopt(self, result: FeatureResult, dtype: torch.dtype) -> FeatureResult:
-        self.to(result.support.device)
-        self.support.copy_(result.support)
-        self.fitted_ridge.fill_(result.ridge)
-        return replace(result, solution=Factors(*(part.to(dtype) for part in result.solution)))
-
     def _rows(self, observed: Observed | Tensor, features: Tensor | None) -> FoldedRows:
         if self.fitted_ridge.isnan():
             raise InputError("The model has chosen no features yet. Call fit first.")
@@ -138,9 +146,5 @@ class InterpretableCompletion(StoredModel):
         observed = with_columns(observed, n_cols)
         features = feature_matrix("features", self.features if features is None else features, n_cols, "column", width)
         checks.same_device(observed=observed.values, model=self.support, features=features)
-        # float64, since a weak ridge on features of unequal size leaves float32 no digits.
-        columns = nn.functional.pad(features[:, self.support].double(), (0, int(not len(self.support))))
-        ridge = self.fitted_ridge if self.ridge is None else checks.penalty("ridge", self.ridge, allow_zero=False)
-        precision = ridge * torch.eye(columns.shape[1], dtype=columns.dtype, device=columns.device)
-        constants = columns.new_zeros(()), columns.new_ones(()), precision, columns.new_zeros(len(precision))
-        return FoldedRows(ColumnModel(columns, False, *constants), observed)
+        ridge = read_ridge(self.ridge)
+        return regressed_rows(observed, features[:, self.support], self.fitted_ridge if ridge is None else ridge)

@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.finishing import in_dtype, unflatten
+from torchopt_lab.core.inputs import read_start
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
-from torchopt_lab.cutting.batch import shaped, starting_points
 from torchopt_lab.cutting.outer_approximation import METHODS, Method
-from torchopt_lab.knapsack.gradients import Choice, Surrogate, Value
-from torchopt_lab.knapsack.problem import checked
-from torchopt_lab.knapsack.solve import Plan
+from torchopt_lab.knapsack.gradient import Surrogate, attach
+from torchopt_lab.knapsack.problem import read_knapsacks
+from torchopt_lab.knapsack.solve import Settings
 from torchopt_lab.modules.base import hold
 
 
@@ -20,21 +21,38 @@ class StochasticKnapsack(Layer):
 
     `rewards` is (..., items) and `scenarios` is (..., scenarios, items); leading dimensions broadcast. The layer
     returns z, whose gradient is zero unless a `surrogate` is named. `solve(...).objective` has the envelope gradient
-    in the rewards, the scenarios, `capacity` and `penalty`, and `bound` lies above it. The problem and the published
-    methods are in chapter 4 of Li's thesis.
+    in the rewards, the scenarios, `capacity` and `penalty`, and `bound` lies above it.
 
     Args:
-        capacity, penalty: Numbers or scalar tensors, at least zero.
+        capacity: A number or scalar tensor, at least zero.
+        penalty: Likewise: the cost of each unit of expected overload.
         method: `auto` scores every choice of a small problem, and is otherwise `hybrid`, which samples first and then
             proves on all scenarios. `exact` and `stochastic` are the published cuts; the second proves nothing.
         surrogate: `interpolation` (Vlastelica et al., 2020) or `perturbation` (Berthet et al., 2020).
         smoothing: The first surrogate's lambda, or the standard deviation of the second's noise on the rewards.
         draws: How many noisy problems `perturbation` solves in a backward pass.
-        sample_size, backend, tol, max_iter, time_limit, seed: As for `CuttingPlanes`.
+        sample_size: Scenarios in a sample; 10 sqrt(N) by default.
+        backend: `cbc` or `highs`, which solves the master problem.
+        tol: The relative gap at which the answer counts as proved.
+        max_iter: Rounds of cuts, for each problem.
+        time_limit: Seconds, for the whole batch.
+        seed: Fixes the samples and the noise. Global random state is not touched.
 
-    >>> layer = StochasticKnapsack(capacity=10, penalty=4)
-    >>> layer(torch.tensor([6.0, 5.0, 4.0]), torch.tensor([[5.0, 2.0, 4.0], [5.0, 9.0, 5.0]]))
-    tensor([1., 0., 1.])
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        - D. Bertsimas and M. L. Li, "Stochastic Cutting Planes for Data-Driven Optimization", 2022.
+          <https://arxiv.org/abs/2103.02506>
+        - M. Vlastelica et al., "Differentiation of Blackbox Combinatorial Solvers", 2020.
+          <https://arxiv.org/abs/1912.02175>
+        - Q. Berthet et al., "Learning with Differentiable Perturbed Optimizers", 2020.
+          <https://arxiv.org/abs/2002.08676>
+
+    Examples:
+        >>> layer = StochasticKnapsack(capacity=10, penalty=4)
+        >>> layer(torch.tensor([6.0, 5.0, 4.0]), torch.tensor([[5.0, 2.0, 4.0], [5.0, 9.0, 5.0]]))
+        tensor([1., 0., 1.])
     """
 
     capacity: Tensor | float
@@ -69,16 +87,26 @@ class StochasticKnapsack(Layer):
         return accept(self.solve(rewards, scenarios), "StochasticKnapsack")
 
     def solve(self, rewards: Tensor, scenarios: Tensor, *, warm_start: Tensor | None = None) -> Result[Tensor]:
-        """`warm_start` is a choice to try first."""
-        budget, plan = Budget(self._limits), Plan(self._cuts, self._limits, self._enumerate_small)
-        problems, shape = checked(rewards, scenarios, self.capacity, self.penalty)
+        """Solves a problem or a batch of them.
+
+        Args:
+            rewards: (..., items).
+            scenarios: (..., scenarios, items), the weights of the items.
+            warm_start: A choice to try first.
+
+        Returns:
+            The 0/1 choice with its value, an upper bound, the gap and the status.
+
+        Raises:
+            InputError: If an input is not finite, the shapes do not match, or the batch would not fit in memory.
+        """
+        budget, settings = Budget(self._limits), Settings(self._cuts, self._limits, self._enumerate_small)
+        problems, shape = read_knapsacks(rewards, scenarios, self.capacity, self.penalty)
+        device, items = problems.rewards.device, problems.rewards.shape[1]
         if warm_start is not None:
-            warm_start = starting_points(warm_start, shape, problems.rewards.shape[1], problems.rewards.device)
-        result = plan.solve(problems, budget, warm_start)
-        dtype = torch.promote_types(problems.rewards.dtype, problems.scenarios.dtype)
-        choice = Choice.apply(plan, self._surrogate, result.solution, *problems)
-        value = Value.apply(result.objective, result.solution, *problems)
-        return shaped(result, choice.reshape(*shape, -1).to(dtype), value.to(dtype), shape)
+            warm_start = read_start(checks.as_tensor("warm_start", warm_start).to(device), shape, items, "item", device)
+        result = attach(settings.solve(problems, budget, warm_start), problems, settings, self._surrogate)
+        return unflatten(in_dtype(result, torch.promote_types(problems.rewards.dtype, problems.scenarios.dtype)), shape)
 
     def extra_repr(self) -> str:
         return f"capacity={self.capacity}, penalty={self.penalty}"

@@ -1,31 +1,24 @@
 """Lewis weights and l_p regression as layers."""
 
-from dataclasses import replace
-from typing import Any
-
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.finishing import unflatten
-from torchopt_lab.core.inputs import Footprint, as_vector, flat_matrices, read_matrix, read_start
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.lewis.regression import LpResult, Regression
-from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
-from torchopt_lab.lewis.weights import LewisResult, check_method, lewis_weights
-
-_WEIGHTS, _REGRESSION = Footprint(3, 12), Footprint(4, 28)
+from torchopt_lab.lewis.sampling import RowSample
+from torchopt_lab.lewis.solve import draw_sample, read_regression, read_rows, solve_regression, solve_weights
+from torchopt_lab.lewis.weights import LewisResult, check_method
 
 
 class LewisWeights(Layer):
     """The w > 0 with w_i^(2/p) = a_i' (A' W^(1-2/p) A)^-1 a_i, for the rows a_i of `A` (..., m, n).
 
     They add up to n, and at p = 2 are the leverage scores. A zero row gets weight 0. They are differentiable in A.
-    Too few rows, rows in a subspace and NaN raise `InputError`.
 
     Args:
         p: Any positive number.
@@ -35,9 +28,17 @@ class LewisWeights(Layer):
         max_iter: Passes over the rows.
         time_limit: Seconds; it is checked between passes.
 
-    >>> import torch
-    >>> LewisWeights(p=1)(torch.tensor([[1.0, 0.0], [3.0, 0.0], [0.0, 5.0]]))
-    tensor([0.2500, 0.7500, 1.0000])
+    Raises:
+        InputError: If p is not positive, or the method is not defined for it.
+
+    References:
+        - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 7.
+        - M. B. Cohen and R. Peng, "l_p Row Sampling by Lewis Weights", 2015. <https://arxiv.org/abs/1412.0588>
+
+    Examples:
+        >>> import torch
+        >>> LewisWeights(p=1)(torch.tensor([[1.0, 0.0], [3.0, 0.0], [0.0, 5.0]]))
+        tensor([0.2500, 0.7500, 1.0000])
     """
 
     def __init__(
@@ -54,38 +55,39 @@ class LewisWeights(Layer):
         self._method = check_method(method, self.p)
         self._limits = Limits(tol, max_iter, time_limit)
 
-    def forward(self, A: Any) -> Tensor:
+    def forward(self, A: TensorLike) -> Tensor:
         """The weights (..., m), in A's dtype."""
-        A = read_matrix("A", A, _WEIGHTS)
-        return accept(self._solve(A, self._limits, None), "LewisWeights").to(A.dtype)
+        A = read_rows(A)
+        return accept(solve_weights(A, self.p, self._method, Budget(self._limits)), "LewisWeights").to(A.dtype)
 
-    def solve(self, A: Any, *, warm_start: Any = None) -> LewisResult:
-        """The weights, in at least float32, with their residual and a bound on their error."""
-        return self._solve(read_matrix("A", A, _WEIGHTS), self._limits, warm_start)
+    def solve(self, A: TensorLike, *, warm_start: TensorLike | None = None) -> LewisResult:
+        """Finds the weights of a matrix, or of each of a batch.
 
-    def sample(self, A: Any, size: int, *, seed: int = 0) -> RowSample:
+        Args:
+            A: (..., m, n).
+            warm_start: Earlier weights.
+
+        Returns:
+            The weights, in at least float32, with their residual and a bound on their error.
+
+        Raises:
+            InputError: If there are too few rows, they lie in a subspace, or they are not finite.
+        """
+        return solve_weights(read_rows(A), self.p, self._method, Budget(self._limits), warm_start)
+
+    def sample(self, A: TensorLike, size: int, *, seed: int = 0) -> RowSample:
         """About `size` rows, scaled so that |sample.apply(A) x|_p estimates |A x|_p for every x."""
-        A = read_matrix("A", A, _WEIGHTS)
-        size, seed = checks.whole_number("size", size, 1), checks.whole_number("seed", seed, 0)
-        rough = replace(self._limits, tol=max(self._limits.tol, sampling_tol(self.p)))
-        weights = accept(self._solve(A.detach(), rough, None), "LewisWeights")
-        index, scale = sample_rows(weights.reshape(-1, A.shape[-2]), self.p, size, seed)
-        return RowSample(index.view(*A.shape[:-2], -1), scale.view(*A.shape[:-2], -1).to(A.dtype))
+        return draw_sample(read_rows(A), self.p, self._method, self._limits, size, seed)
 
     def extra_repr(self) -> str:
         return f"p={self.p:g}, method={self._method!r}"
-
-    def _solve(self, A: Tensor, limits: Limits, warm_start: Any) -> LewisResult:
-        budget, shape = Budget(limits), A.shape[:-2]
-        start = None if warm_start is None else read_start(warm_start, shape, A.shape[-2], "row", A.device)
-        return unflatten(lewis_weights(flat_batch(A, shape, 2), self.p, self._method, budget, start), shape)
 
 
 class LpRegression(Layer):
     """Minimises |X w + b - y|_p for `X` (..., m, n) and `y` (..., m). Batch dimensions broadcast.
 
     The solution is differentiable in X and y; at p = 1 the rows that it passes through are held fixed. Dependent
-    columns share their weight, and a zero or constant one gets none. NaN and unequal lengths raise `InputError`.
+    columns share their weight, and a zero or constant one gets none.
 
     Args:
         p: At least 1. 1 resists outliers, 2 is least squares, and a large p approaches the least worst error.
@@ -96,10 +98,17 @@ class LpRegression(Layer):
         time_limit: Seconds; it is checked between steps.
         seed: Fixes the sample. Global random state is not touched.
 
-    >>> import torch
-    >>> X, y = torch.arange(5.0)[:, None], torch.tensor([1.0, 3.0, 50.0, 7.0, 9.0])
-    >>> LpRegression(p=1)(X, y)
-    LinearModel(weight=tensor([2.]), bias=tensor(1.))
+    Raises:
+        InputError: If p is under 1, or another setting is out of range.
+
+    References:
+        - M. B. Cohen and R. Peng, "l_p Row Sampling by Lewis Weights", 2015. <https://arxiv.org/abs/1412.0588>
+
+    Examples:
+        >>> import torch
+        >>> X, y = torch.arange(5.0)[:, None], torch.tensor([1.0, 3.0, 50.0, 7.0, 9.0])
+        >>> LpRegression(p=1)(X, y)
+        LinearModel(weight=tensor([2.]), bias=tensor(1.))
     """
 
     def __init__(
@@ -120,27 +129,27 @@ class LpRegression(Layer):
         self._regression = Regression(float(p), bool(fit_intercept), size, checks.whole_number("seed", seed, 0))
         self._limits = Limits(tol, max_iter, time_limit)
 
-    def forward(self, X: Any, y: Any) -> LinearModel:
+    def forward(self, X: TensorLike, y: TensorLike) -> LinearModel:
         """`weight` (..., n) and `bias` (...), in X's dtype."""
-        X = read_matrix("X", X, _REGRESSION)
-        return LinearModel(*(part.to(X.dtype) for part in accept(self._solve(X, y, None), "LpRegression")))
+        examples = read_regression(X, y)
+        model = accept(solve_regression(examples, self._regression, Budget(self._limits)), "LpRegression")
+        return LinearModel(*(part.to(examples.X.dtype) for part in model))
 
-    def solve(self, X: Any, y: Any, *, warm_start: LinearModel | None = None) -> LpResult:
-        """The solution, in at least float32, with its objective, dual bound and gap on all the rows in float64."""
-        return self._solve(read_matrix("X", X, _REGRESSION), y, warm_start)
+    def solve(self, X: TensorLike, y: TensorLike, *, warm_start: LinearModel | None = None) -> LpResult:
+        """Fits a regression, or a batch of them.
+
+        Args:
+            X: (..., m, n).
+            y: (..., m).
+            warm_start: An earlier solution. It is used where it beats least squares.
+
+        Returns:
+            The model, in at least float32, with its objective, dual bound and gap on all the rows in float64.
+
+        Raises:
+            InputError: If an input is not finite, or the lengths differ.
+        """
+        return solve_regression(read_regression(X, y), self._regression, Budget(self._limits), warm_start)
 
     def extra_repr(self) -> str:
         return f"p={self._regression.p:g}, fit_intercept={self._regression.fit_intercept}"
-
-    def _solve(self, X: Tensor, y: Any, warm_start: LinearModel | None) -> LpResult:
-        budget, count, start = Budget(self._limits), X.shape[-2], None
-        y = as_vector("y", y, count, "row of X", X.device)
-        shape = batch_shape(X=(X, 2), y=(y, 1))
-        # A shared X is factored once, but each item still weights its own copy.
-        _REGRESSION._replace(per_cell=1).check("X and y", (*shape, *X.shape[-2:]))
-        y = checks.real_tensor("y", y)
-        if warm_start is not None:
-            if not isinstance(warm_start, LinearModel):
-                raise InputError(f"warm_start must be an earlier LinearModel, not a {type(warm_start).__name__}.")
-            start = read_start(warm_start.predict(X.detach()), shape, count, "row of X", X.device)
-        return unflatten(self._regression.solve(flat_matrices(X, shape), flat_batch(y, shape, 1), budget, start), shape)

@@ -1,7 +1,5 @@
 """The semidefinite relaxation of MaxCut as a layer."""
 
-from typing import Any
-
 from torch import Tensor
 
 from torchopt_lab.core import checks
@@ -9,7 +7,8 @@ from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import accept
-from torchopt_lab.maxcut.costs import Costs, read_factor, read_inputs
+from torchopt_lab.core.types import MatrixLike, TensorLike
+from torchopt_lab.maxcut.problem import Costs, read_factor, read_inputs
 from torchopt_lab.maxcut.rounding import Cut, round_factor
 from torchopt_lab.maxcut.solve import DEFAULT_MAX_ITER, DEFAULT_TOL, MaxCutResult, Method, solve
 
@@ -30,12 +29,21 @@ class MaxCutSDP(Layer):
         time_limit: Seconds; it is checked between steps.
         seed: Fixes the start, the sketches and the rounding. Global random state is not touched.
 
-    >>> from torchopt_lab.maxcut import cut_matrix
-    >>> triangle = cut_matrix([[0, 1, 2], [1, 2, 0]], [1.0, 1.0, 1.0], 3)
-    >>> layer = MaxCutSDP()
-    >>> result = layer.solve(triangle)
-    >>> round(result.objective.item(), 4), layer.round(triangle, result.solution).value.item()
-    (2.25, 2.0)
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 2.
+        - S. Burer and R. D. C. Monteiro, "A Nonlinear Programming Algorithm for Solving Semidefinite Programs via
+          Low-Rank Factorization", 2003.
+
+    Examples:
+        >>> from torchopt_lab.maxcut import cut_matrix
+        >>> triangle = cut_matrix([[0, 1, 2], [1, 2, 0]], [1.0, 1.0, 1.0], 3)
+        >>> layer = MaxCutSDP()
+        >>> result = layer.solve(triangle)
+        >>> round(result.objective.item(), 4), layer.round(triangle, result.solution).value.item()
+        (2.25, 2.0)
     """
 
     def __init__(
@@ -57,18 +65,29 @@ class MaxCutSDP(Layer):
             time_limit,
         )
 
-    def forward(self, C: Any) -> Tensor:
+    def forward(self, C: MatrixLike) -> Tensor:
         """V (..., n, k) with unit rows, in C's dtype."""
         budget, inputs = Budget(self._limits), read_inputs(C)
         return accept(solve(inputs, self._method, budget, None), "MaxCutSDP").to(inputs.dtype)
 
-    def solve(self, C: Any, *, warm_start: Tensor | None = None) -> MaxCutResult:
-        """V, in at least float32, with its objective, upper bound and gap in float64."""
+    def solve(self, C: MatrixLike, *, warm_start: Tensor | None = None) -> MaxCutResult:
+        """Solves the relaxation, or a batch of them.
+
+        Args:
+            C: Dense (..., n, n), or one sparse matrix.
+            warm_start: An earlier V, for `low-rank`.
+
+        Returns:
+            V, in at least float32, with its objective, upper bound and gap in float64.
+
+        Raises:
+            InputError: If C is not square, symmetric and finite, or would not fit in memory.
+        """
         budget, inputs = Budget(self._limits), read_inputs(C)
         start = None if warm_start is None else read_factor("warm_start", warm_start, inputs)
         return solve(inputs, self._method, budget, start)
 
-    def round(self, C: Any, V: Any, *, trials: int = 100, sweeps: int = 200) -> Cut:
+    def round(self, C: MatrixLike, V: TensorLike, *, trials: int = 100, sweeps: int = 200) -> Cut:
         """A cut that no single flip improves. It has no gradient.
 
         The best of `trials` random hyperplanes through V are annealed for `sweeps` passes over the vertices, or

@@ -1,29 +1,26 @@
 """Semidefinite programs as a layer."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
-
-import torch
-from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
+from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.result import accept
-from torchopt_lab.semidefinite.inputs import read_blocks, read_inputs, read_start
-from torchopt_lab.semidefinite.solve import MAX_ITER, SDPResult, SDPSolution, default_tol, solve
+from torchopt_lab.core.types import TensorLike
+from torchopt_lab.semidefinite.inputs import Blocks, read_blocks, read_inputs
+from torchopt_lab.semidefinite.result import SDPResult, SDPSolution
+from torchopt_lab.semidefinite.solve import MAX_ITER, solve
 
 
 class SDP(Layer):
-    """Maximises C . X subject to A_k . X = b_k and X positive semidefinite.
+    """Maximises `C . X` subject to `A_k . X = b_k` and X positive semidefinite.
 
-    The dual minimises b . y with S = sum_k y_k A_k - C positive semidefinite. `C` is (..., n, n), `A` is
-    (..., m, n, n) and `b` is (..., m); batch dimensions broadcast. A sparse `A` is (m, n, n), (m, n * n) or a list of
-    m matrices. For a block-diagonal X, `C` and `A` are lists with one such entry per block; a diagonal block has a
-    vector in `C` and (m, n) in `A`. X, y, S and the result's objective are differentiable in C, A and b. A matrix that
-    is not symmetric raises `InputError`.
+    The dual minimises `b . y` with `S = sum_k y_k A_k - C` positive semidefinite. X, y, S and the result's objective
+    are differentiable in C, A and b. Batch dimensions broadcast.
+
+    For a block-diagonal X, `C` and `A` are lists with one entry per block. A diagonal block has a vector in `C` and
+    `(m, n)` in `A`.
 
     Args:
         blocks: The blocks' orders, negative for diagonal ones. Needed only if a diagonal block of C has a batch.
@@ -33,11 +30,22 @@ class SDP(Layer):
         max_iter: By default 200, or 2,000 for `barrier`.
         time_limit: Seconds; it is checked between steps.
 
-    >>> import torch
-    >>> C = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
-    >>> X, y, S = SDP()(C, torch.eye(2)[None], torch.ones(1))  # With trace X = 1, y is C's top eigenvalue.
-    >>> y
-    tensor([3.0000])
+    Raises:
+        InputError: If a setting is out of range.
+
+    Examples:
+        >>> import torch
+        >>> C = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> X, y, S = SDP()(C, torch.eye(2)[None], torch.ones(1))  # With trace X = 1, y is C's top eigenvalue.
+        >>> y
+        tensor([3.0000])
+
+    References:
+        - C. Helmberg, F. Rendl, R. J. Vanderbei and H. Wolkowicz, "An Interior-Point Method for Semidefinite
+          Programming", 1996. <https://doi.org/10.1137/0806020>
+        - S. Mehrotra, "On the Implementation of a Primal-Dual Interior Point Method", 1992.
+          <https://doi.org/10.1137/0802028>
+        - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 3.
     """
 
     def __init__(
@@ -56,29 +64,43 @@ class SDP(Layer):
             0.0 if tol is None else tol, MAX_ITER[method] if max_iter is None else max_iter, time_limit
         )
 
-    def forward(self, C: Any, A: Any, b: Any) -> SDPSolution:
-        """X, y and S, in the inputs' dtype."""
-        dtype, result = self._solve(C, A, b, None)
-        X, y, S = accept(result, "SDP")
-        return SDPSolution(_cast(X, dtype), y.to(dtype), _cast(S, dtype))
+    def forward(self, C: Blocks, A: Blocks, b: TensorLike) -> SDPSolution:
+        """Solves the program.
 
-    def solve(self, C: Any, A: Any, b: Any, *, warm_start: SDPSolution | None = None) -> SDPResult:
-        """The solution, in at least float32, with its residuals and gap; or a ray that proves there is none."""
-        return self._solve(C, A, b, warm_start)[1]
+        Args:
+            C: The symmetric objective, `(..., n, n)`.
+            A: The symmetric constraints, `(..., m, n, n)`. A sparse `A` is `(m, n, n)`, `(m, n * n)` or a list of m
+                matrices.
+            b: The right-hand sides, `(..., m)`.
+
+        Returns:
+            X, y and S, in the inputs' dtype.
+
+        Raises:
+            InputError: If an input has the wrong shape, is not finite or not symmetric, or would not fit in memory.
+            SolveError: If a program is infeasible or unbounded, or the method breaks down.
+        """
+        budget, inputs = Budget(self._limits), read_inputs(C, A, b, self._blocks)
+        solution = accept(solve(inputs, self._method, budget, tol_given=self._tol_given), "SDP")
+        return map_tensors(lambda tensor: tensor.to(inputs.dtype), solution)
+
+    def solve(self, C: Blocks, A: Blocks, b: TensorLike, *, warm_start: SDPSolution | None = None) -> SDPResult:
+        """Solves the program, and reports a failure as a status.
+
+        Args:
+            C: As for `forward`.
+            A: As for `forward`.
+            b: As for `forward`.
+            warm_start: The solution of a similar program, for `primal-dual`.
+
+        Returns:
+            The solution, in at least float32, with its residuals and gap; or a ray that proves there is none.
+
+        Raises:
+            InputError: As for `forward`, or if `warm_start` does not fit the program or the method.
+        """
+        budget, inputs = Budget(self._limits), read_inputs(C, A, b, self._blocks)
+        return solve(inputs, self._method, budget, warm_start, tol_given=self._tol_given)
 
     def extra_repr(self) -> str:
         return f"method={self._method!r}" + (f", blocks={self._blocks}" if self._blocks else "")
-
-    def _solve(self, C: Any, A: Any, b: Any, warm_start: Any) -> tuple[torch.dtype, SDPResult]:
-        if warm_start is not None and self._method == "barrier":
-            raise InputError("The barrier method starts from its own centre. Drop warm_start, or use 'primal-dual'.")
-        budget = Budget(self._limits)
-        inputs = read_inputs(C, A, b, self._blocks)
-        if not self._tol_given:
-            budget.limits = replace(self._limits, tol=default_tol(self._method, inputs.dtype))
-        start = None if warm_start is None else read_start(warm_start, inputs)
-        return inputs.dtype, solve(inputs, self._method, budget, start)
-
-
-def _cast(blocks: Tensor | list[Tensor], dtype: torch.dtype) -> Tensor | list[Tensor]:
-    return [block.to(dtype) for block in blocks] if isinstance(blocks, list) else blocks.to(dtype)

@@ -1,28 +1,24 @@
 """Two-sided completion as a model."""
 
-import math
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchopt_lab.completion.model import Factors, pair_dots
-from torchopt_lab.completion.observed import Observed, check_dense, pattern_of, with_columns
+from torchopt_lab.completion.model import pair_dots
+from torchopt_lab.completion.observed import Observed, check_dense, with_columns
 from torchopt_lab.completion.rows import entry_indices
 from torchopt_lab.core import checks
 from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt, run
-from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.loop import Budget, Limits, deferred_interrupt
+from torchopt_lab.core.precision import solving
 from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.cutting.outer_approximation import Method
+from torchopt_lab.interpretable.gradient import two_sided_factors, two_sided_objective
 from torchopt_lab.interpretable.result import FeatureResult
-from torchopt_lab.interpretable.two_sided import check_size, product_moments
+from torchopt_lab.interpretable.two_sided import check_size, prepare
 from torchopt_lab.modules.base import feature_matrix, hold
-from torchopt_lab.subset.factor import regressions
-from torchopt_lab.subset.rules import Rules
-from torchopt_lab.subset.selection import TreeSelector
 
 
 class TwoSidedCompletion(StoredModel):
@@ -34,13 +30,25 @@ class TwoSidedCompletion(StoredModel):
     new ones. They are differentiable in the features and `weights`, and `objective` also in the values and `ridge`.
 
     Args:
-        row_features, col_features: U (n, p) and B (m, q). Include a constant feature on a side for main effects.
+        row_features: U (n, p). Include a constant feature for the columns' main effects.
+        col_features: B (m, q). Include a constant feature for the rows' main effects.
         k: The most products to use.
         ridge: Zero or more, or a scalar tensor.
+        tol: The relative gap that counts as proved.
+        max_iter: The most steps of the search. None means no limit.
+        time_limit: Seconds.
+        seed: Fixes the restarts of the swaps.
 
-    >>> U, B = torch.eye(3), torch.tensor([[1.0, 0.0], [2.0, 1.0]])
-    >>> TwoSidedCompletion(U, B, k=1).fit(torch.tensor([[0.0, 0.0], [0.0, 0.0], [3.0, 6.0]])).support
-    tensor([[2, 0]])
+    Raises:
+        InputError: If a setting is out of range, or the features make more than 10,000 products.
+
+    References:
+        - M. L. Li, "Algorithms for Large-scale Data Analytics and Applications to the COVID-19 Pandemic", chapter 3.
+
+    Examples:
+        >>> U, B = torch.eye(3), torch.tensor([[1.0, 0.0], [2.0, 1.0]])
+        >>> TwoSidedCompletion(U, B, k=1).fit(torch.tensor([[0.0, 0.0], [0.0, 0.0], [3.0, 6.0]])).support
+        tensor([[2, 0]])
     """
 
     row_features: Tensor
@@ -76,45 +84,24 @@ class TwoSidedCompletion(StoredModel):
     def fit(
         self, observed: Observed | Tensor, *, row_features: Tensor | None = None, warm_start: Tensor | None = None
     ) -> FeatureResult:
-        """Sets `support`, k (row feature, column feature) pairs, and `weights`, the entries of L there."""
+        """Sets `support`, k (row feature, column feature) pairs, and `weights`, the entries of L there.
+
+        Args:
+            observed: The entries, or a dense tensor with NaN for the others.
+            row_features: Stands in for the model's own.
+            warm_start: Pairs to start from, such as an earlier `result.support`.
+
+        Returns:
+            The pairs, what each contributes, and the objective with its bound.
+
+        Raises:
+            InputError: If there are no entries, or the shapes do not match the features.
+        """
         budget, observed = Budget(self._limits), with_columns(observed, len(self.col_features))
-        pattern, device = pattern_of(observed), observed.values.device
-        if not pattern.size:
-            raise InputError("observed has no entries, so there is nothing to fit.")
-        with solving(device), deferred_interrupt(budget):
-            self.to(device)
-            U, B = (side.detach().double() for side in self._features(observed, row_features, None))
-            moments, ridge = (
-                product_moments(pattern, observed.values.detach(), U, B),
-                float(checks.penalty("ridge", self.ridge)),
-            )
-            if not moments.gram.diagonal().isfinite().all():
-                raise InputError("The values or the features are too large: their squares overflow. Rescale them.")
-            problem = moments.problem(ridge)
-            rules, start = Rules.of(self.k, problem.width, device), self._start(warm_start)
-            selector = TreeSelector(problem, rules, start, Method(seed=self.seed), budget)
-            outcome = run(selector, budget)
-            selection = selector.finish(outcome.state, budget)
-            chosen = rules.filled(selection.support)
-            fitted = regressions(problem.system(moments.gram, problem.with_target(chosen)[None]))
-            self.support.copy_(torch.stack([chosen // B.shape[1], chosen % B.shape[1]], 1))
-            self.weights.copy_(fitted.weights[0, 0] * math.sqrt(len(U) * len(B)))
-            zeros = U.new_zeros(len(U)), B.new_zeros(len(B))
-            return FeatureResult(
-                solution=Factors(
-                    *(part.to(working_dtype(observed.values)) for part in (*self._sides(observed, U, B), *zeros))
-                ),
-                **selection.judged(self.objective(observed, row_features=U), problem.negligible, budget.tol),
-                iterations=len(outcome.history),
-                seconds=budget.seconds,
-                history=outcome.history,
-                interrupted=budget.interrupted,
-                empty_rows=(pattern.row_counts == 0).nonzero()[:, 0],
-                empty_cols=(pattern.col_counts == 0).nonzero()[:, 0],
-                support=self.support.clone(),
-                contributions=fitted.losses[0, 0],
-                ridge=ridge,
-            )
+        with solving(observed.values.device), deferred_interrupt(budget):
+            self.to(observed.values.device)
+            U, B = self._features(observed, row_features, None)
+            return prepare(observed, U, B, self.k, self.ridge, self.seed, budget, warm_start, self._keep).solve()
 
     def forward(
         self, observed: Observed | Tensor, *, row_features: Tensor | None = None, col_features: Tensor | None = None
@@ -149,10 +136,8 @@ class TwoSidedCompletion(StoredModel):
     ) -> Tensor:
         """The objective at `weights`, in float64."""
         observed = with_columns(observed, len(self.col_features))
-        pattern = pattern_of(observed)
-        fitted = pair_dots(*self._sides(observed, row_features, col_features), pattern.entry_rows(), pattern.cols)
-        penalty = checks.penalty("ridge", self.ridge) * self.weights.double().square().sum()
-        return ((observed.values - fitted).square().sum() + penalty) / (max(pattern.n_rows, 1) * pattern.n_cols)
+        factors = self._sides(observed, row_features, col_features)
+        return two_sided_objective(observed, factors, self.weights, checks.penalty("ridge", self.ridge))
 
     def arguments(self) -> dict[str, Any]:
         tensors = {"row_features": self.row_features, "col_features": self.col_features, "ridge": self.ridge}
@@ -163,14 +148,9 @@ class TwoSidedCompletion(StoredModel):
             f"row_features={tuple(self.row_features.shape)}, col_features={tuple(self.col_features.shape)}, k={self.k}"
         )
 
-    def _start(self, pairs: Any) -> Tensor | None:
-        if pairs is None:
-            return None
-        pairs, width = checks.as_tensor("warm_start", pairs).to(self.support.device), self.col_features.shape[1]
-        if pairs.ndim != 2 or pairs.shape[1] != 2:
-            raise InputError(f"warm_start must list pairs, as result.support does, not shape {tuple(pairs.shape)}.")
-        first = checks.index_tensor("warm_start", pairs[:, 0], self.row_features.shape[1])
-        return (first.long() * width + checks.index_tensor("warm_start", pairs[:, 1], width)).unique()
+    def _keep(self, pairs: Tensor, weights: Tensor) -> Tensor:
+        self.support.copy_(pairs)
+        return self.weights.copy_(weights).detach()
 
     def _features(self, observed: Observed, U: Tensor | None, B: Tensor | None) -> tuple[Tensor, Tensor]:
         (n_rows, n_cols), p, q = observed.shape, self.row_features.shape[1], self.col_features.shape[1]
@@ -183,5 +163,4 @@ class TwoSidedCompletion(StoredModel):
         """Two matrices whose product is the prediction."""
         if (self.support < 0).any():
             raise InputError("The model has chosen no features yet. Call fit first.")
-        U, B = self._features(observed, U, B)
-        return U[:, self.support[:, 0]].double() * self.weights, B[:, self.support[:, 1]].double()
+        return two_sided_factors(*self._features(observed, U, B), self.support, self.weights)

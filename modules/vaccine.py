@@ -4,28 +4,24 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchopt_lab.core import checks, randomness
-from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits
-from torchopt_lab.core.precision import solving
 from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.vaccine.campaign import METHODS, Campaign, Fairness, proportion, read_eligible, read_supply
-from torchopt_lab.vaccine.outlook import Outlook, read_outlook
+from torchopt_lab.core.types import TensorLike
+from torchopt_lab.vaccine.baselines import baselines
+from torchopt_lab.vaccine.campaign import Fairness, read_campaign
+from torchopt_lab.vaccine.outlook import Outlook
 from torchopt_lab.vaccine.places import Places
-from torchopt_lab.vaccine.planning import Planner, PlanResult
-from torchopt_lab.vaccine.program import BACKENDS
-from torchopt_lab.vaccine.simulate import Outcome, simulate
-
-_SHIFTED = {"infection": ("infection_rate", 1), "mortality": ("mortality", 2)}
+from torchopt_lab.vaccine.simulate import Outcome, simulate_campaign
+from torchopt_lab.vaccine.solve import PlanResult, solve
+from torchopt_lab.vaccine.stress import lives_saved
 
 
 class VaccineAllocation(StoredModel):
     """DELPHI-V and its planner, from Li's thesis, chapter 6. Calling it simulates doses; `plan` chooses them.
 
-    A plan minimises deaths + exposure_weight * (people still infected) + distance_weight * (person-kilometres).
+    A plan minimises `deaths + exposure_weight * (people still infected) + distance_weight * (person-kilometres)`.
     Planning runs on the CPU, and a plan has no gradient: differentiate the simulation.
 
     Args:
@@ -42,6 +38,22 @@ class VaccineAllocation(StoredModel):
         tol: The relative gap, or with blocking the relative gain of a round, at which to stop.
         max_iter: The most rounds with blocking. Without it one is exact.
         time_limit: Seconds. The first plan is completed whatever this says.
+
+    Raises:
+        InputError: If a setting is out of its range.
+
+    References:
+        - M. L. Li, doctoral thesis, MIT Operations Research Center, chapter 6: "Where to Locate COVID-19 Mass
+          Vaccination Sites?".
+
+    Examples:
+        >>> from torchopt_lab.epidemic import Compartments, Parameters
+        >>> from torchopt_lab.vaccine import Outlook, Places
+        >>> people = Compartments(S=1e6, E=9000, I=4000)
+        >>> outlook = Outlook.from_delphi(Parameters(0.5), people, 0, days=10, ages=[[4, 1]], fatality=[0.002, 0.06])
+        >>> towns = Places(region=[0, 0], latitude=[48, 49], longitude=[8, 9], population=[3e5, 7e5])
+        >>> VaccineAllocation(sites=1, supply=5000).plan(outlook, towns, towns).solution.sites
+        tensor([1])
     """
 
     def __init__(
@@ -62,82 +74,101 @@ class VaccineAllocation(StoredModel):
         time_limit: float | None = 300.0,
     ) -> None:
         super().__init__()
-        if not isinstance(fairness, Fairness):
-            known = asdict(Fairness())
-            if not isinstance(fairness, dict | None) or not set(fairness or ()) <= set(known):
-                raise InputError(f"fairness must be a Fairness, or set some of {', '.join(known)}; not {fairness!r}.")
-            fairness = Fairness(**(fairness or {}))
-        self._campaign = Campaign(
-            checks.whole_number("sites", sites, 1),
-            read_supply(supply),
-            proportion("effectiveness", effectiveness),
-            proportion("blocking", blocking),
-            read_eligible(eligible),
+        self._campaign = read_campaign(
+            sites,
+            supply,
+            effectiveness,
+            blocking,
+            eligible,
             fairness,
-            checks.real_number("distance_weight", distance_weight, allow_zero=True),
-            checks.real_number("exposure_weight", exposure_weight, allow_zero=True),
-            checks.one_of("method", method, METHODS),
-            checks.one_of("backend", backend, BACKENDS),
+            distance_weight,
+            exposure_weight,
+            method,
+            backend,
         )
         self._limits = Limits(tol, max_iter, time_limit)
 
-    def forward(self, outlook: Outlook, doses: Any = None) -> Outcome:
-        """Simulates `doses` (..., regions, ages, days), or none. Those that find nobody eligible are left out.
+    def forward(self, outlook: Outlook, doses: TensorLike | None = None) -> Outcome:
+        """Simulates the epidemic under some doses.
 
-        The outcome is differentiable in the doses and in every part of the outlook.
+        Args:
+            outlook: The epidemic. Leading dimensions are scenarios.
+            doses: (..., regions, ages, days); none by default. Those that find nobody eligible are left out.
+
+        Returns:
+            The outcome, differentiable in the doses and in every part of the outlook.
+
+        Raises:
+            InputError: If the shapes do not match, or a value is out of its range.
         """
-        outlook, doses, dtype = read_outlook(outlook, doses)
-        admitted = doses.new_tensor(self._campaign.admitted(doses.shape[-2]))[:, None]
-        outcome = simulate(outlook, doses * admitted, self._campaign.effectiveness, self._campaign.blocking)
-        return Outcome(*(part.to(dtype) for part in outcome))
+        return simulate_campaign(self._campaign, outlook, doses)
 
-    def plan(self, outlook: Outlook, candidates: Places, counties: Places, *, fixed: Any = None) -> PlanResult:
-        """The best plan, checked against every limit. `fixed` lists candidates that must be open: some, or all.
+    def plan(
+        self, outlook: Outlook, candidates: Places, counties: Places, *, fixed: TensorLike | None = None
+    ) -> PlanResult:
+        """Chooses the sites, their supplies and the doses.
 
-        If the limits conflict, the status is INFEASIBLE and `result.conflicts` names them.
+        Args:
+            outlook: The epidemic, without leading dimensions.
+            candidates: The places where a site may open.
+            counties: Where the people live.
+            fixed: The indices of candidates that must be open: some, or all.
+
+        Returns:
+            The best plan, checked against every limit. If the limits conflict, the status is INFEASIBLE and
+                `conflicts` names them.
+
+        Raises:
+            InputError: For a batch of outlooks, places outside its regions, or too large a problem.
         """
-        budget = Budget(self._limits)
-        with solving(torch.device("cpu")):
-            return Planner(self._campaign, outlook, candidates, counties).plan(fixed, budget)
+        return solve(self._campaign, outlook, candidates, counties, fixed, Budget(self._limits))
 
     def baselines(
-        self, outlook: Outlook, candidates: Places, counties: Places, *, cases: Any = None
+        self, outlook: Outlook, candidates: Places, counties: Places, *, cases: TensorLike | None = None
     ) -> dict[str, PlanResult]:
-        """The plans `top_cities`, `population` and `cases`, which supply all sites equally and ignore `fairness`.
+        """Simple plans to compare with, which supply all sites equally and ignore `fairness`.
 
-        `cases` (regions,) are the active cases, by default the outlook's exposed and infectious people.
+        Args:
+            outlook: As for `plan`.
+            candidates: As for `plan`.
+            counties: As for `plan`.
+            cases: (regions,), the active cases; by default the outlook's exposed and infectious people.
+
+        Returns:
+            The plans `top_cities`, `population` and `cases`.
+
+        Raises:
+            InputError: For what `plan` refuses, or `cases` of another shape.
         """
-        budget = Budget(self._limits)
-        with solving(torch.device("cpu")):
-            return Planner(self._campaign, outlook, candidates, counties).baselines(cases, budget)
+        return baselines(self._campaign, outlook, candidates, counties, cases, Budget(self._limits))
 
     def stress(
         self,
         outlook: Outlook,
-        doses: Any,
+        doses: TensorLike,
         *,
         rates: str = "infection",
         spread: float = 0.2,
         scenarios: int = 50,
         seed: int = 0,
     ) -> Tensor:
-        """The lives (scenarios, ...) that `doses` save when each region's `infection` or `mortality` rate is off.
+        """Simulates the same doses while each region's rates are off.
 
-        Each is multiplied by its own uniform draw within `spread` of one. Plans compared under one seed meet the
-        same scenarios.
+        Args:
+            outlook: The epidemic that was planned for.
+            doses: (..., regions, ages, days).
+            rates: Which are off: `infection` or `mortality`.
+            spread: Each region's rate is multiplied by its own uniform draw within this of one.
+            scenarios: How many draws.
+            seed: Plans compared under one seed meet the same scenarios.
+
+        Returns:
+            The lives saved, as (scenarios, ...).
+
+        Raises:
+            InputError: If the shapes do not match, or a value is out of its range.
         """
-        field, own = _SHIFTED[checks.one_of("rates", rates, _SHIFTED)]
-        outlook, doses, dtype = read_outlook(outlook, doses)
-        *batch, regions = outlook.population.shape
-        count = checks.whole_number("scenarios", scenarios, 1)
-        checks.check_memory("The scenarios", 200 * count * doses.numel(), "Use fewer of them.")
-        stream = randomness.stream(checks.whole_number("seed", seed, 0))
-        draws = randomness.uniform(stream, (count, *[1] * len(batch), regions, *[1] * own), doses)
-        shifted = outlook._replace(
-            **{field: getattr(outlook, field) * (1 + proportion("spread", spread) * (2 * draws - 1))}
-        )
-        shifted = shifted._replace(mortality=shifted.mortality.clamp(max=1))
-        return (self(shifted).deaths - self(shifted, doses).deaths).sum(-1).to(dtype)
+        return lives_saved(self._campaign, outlook, doses, rates, spread, scenarios, seed)
 
     def arguments(self) -> dict[str, Any]:
         return asdict(self._campaign) | asdict(self._limits)

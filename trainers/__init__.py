@@ -11,8 +11,9 @@ The modules' arguments mean what they do in the layers of `torchopt_lab.modules`
 
 from torchopt_lab.trainers.checkpoints import SolverCheckpoint
 from torchopt_lab.trainers.completion import CompletionModule
-from torchopt_lab.trainers.cutting import CuttingPlanesModule, KnapsackModule
+from torchopt_lab.trainers.cutting import CuttingPlanesModule
 from torchopt_lab.trainers.interpretable import InterpretableModule
+from torchopt_lab.trainers.knapsack import KnapsackModule
 from torchopt_lab.trainers.ratings import ObservedData, RatingsData
 from torchopt_lab.trainers.subset import SparseRegressionModule
 from torchopt_lab.trainers.svm import SVMModule

@@ -142,7 +142,7 @@ class SolverModule(LightningModule, Generic[Shard]):
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = serialise(self._state)
+        state = serialise(self._prepared.to_checkpoint(self._state))
         checkpoint["solver"] = {
             "version": FORMAT_VERSION,
             **self._identity(),
@@ -180,7 +180,8 @@ class SolverModule(LightningModule, Generic[Shard]):
             raise InputError(
                 f"The checkpoint holds the rows of {len(saved['states'])} process(es). Resume with as many."
             )
-        self._state = deserialise(saved["states"][self.processes.rank if self.has_own_state else 0], self.device)
+        state = deserialise(saved["states"][self.processes.rank if self.has_own_state else 0], self.device)
+        self._state = self._prepared.from_checkpoint(state)
         self._history = [deserialise(record, self.device) for record in saved["history"]]
         last, tol = self._history[-1], self._prepared.budget.tol
         self._over = last.iteration >= (self.limits.max_iter or math.inf) or not (last.error > tol).any()

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from torchopt_lab.completion.model import Factors
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import Budget, Run
+from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Result
 from torchopt_lab.files.tasks.dataset import explaining_features
-from torchopt_lab.interpretable.grams import RatedRows
+from torchopt_lab.interpretable.problem import RatedRows
+from torchopt_lab.interpretable.result import FeatureResult
+from torchopt_lab.interpretable.solve import keep_choice, prepare, read_ridge, read_settings, settle_ridge
 from torchopt_lab.modules import InterpretableCompletion
 from torchopt_lab.trainers.factors import FactorsModule
 from torchopt_lab.trainers.ratings import RatingsShard
@@ -23,6 +25,7 @@ class InterpretableModule(FactorsModule):
     """`InterpretableCompletion` on `RatingsData` or `ObservedData` with features.
 
     Ratings from a file that is not streamed are taken around each row's mean, as `torchopt-lab explain` takes them.
+    The arguments are the layer's, less `features`, which come with the data. After the fit, `model` is the layer.
     """
 
     def __init__(
@@ -46,7 +49,8 @@ class InterpretableModule(FactorsModule):
             time_limit=time_limit,
             seed=seed,
         )
-        self.limits = InterpretableCompletion(torch.ones(1, 1), **self.settings)._limits
+        read_ridge(ridge)
+        self._settings, self.limits = read_settings(k, method, backend, seed), Limits(tol, max_iter, time_limit)
 
     def prepare(self, shard: RatingsShard, processes: Processes, budget: Budget) -> Prepared[Any]:
         pattern, values, features = shard.pattern, shard.values, shard.features
@@ -68,16 +72,14 @@ class InterpretableModule(FactorsModule):
             features, **self.settings | {"ridge": self.chosen.get("ridge", self.settings["ridge"])}
         ).to(processes.device)
         self.keep(model, model.features)
-        rows = RatedRows(
-            pattern, values, model.features.detach().double(), processes=processes, first_row=shard.first_row
-        )
-        self._choice = model._choice(rows, budget)
-        self.chosen["ridge"] = self._choice.ridge
-        return Prepared(self._choice.selector, lambda run: self._result(run, budget), budget, processes.device)
+        own = model.features.detach().double()
+        rows = RatedRows(pattern, values, own, processes=processes, first_row=shard.first_row)
+        self.chosen["ridge"] = settle_ridge(rows, self._settings, model.ridge, budget)
+        return prepare(rows, self._settings, self.chosen["ridge"], budget)
 
-    def _result(self, run: Run[Any], budget: Budget) -> Result[Factors]:
-        result = self._choice.result(self._choice.selector.finish(run.state, budget), budget, run.history)
-        result = self.model._adopt(result, self.shard.values.dtype)
+    def conclude(self, result: Result[Factors]) -> Result[Factors]:
+        assert isinstance(result, FeatureResult)
+        keep_choice(self.model, result)
         return replace(result, solution=result.solution._replace(row_bias=self._row_means))
 
     def summary(self) -> dict[str, Any]:

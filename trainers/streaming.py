@@ -47,6 +47,10 @@ class StreamedRows(Rows):
         for chunk in super().chunks(self.chunk_rows):
             yield from map(list, zip(*(tensor.split(length) for tensor in chunk), strict=True))
 
+    def first_tensor(self) -> Iterator[Tensor]:
+        """X, chunk by chunk. No rows make one empty chunk."""
+        return (chunk[0] for chunk in (self.chunks(self.chunk_rows) if self.own else [self.tensors]))
+
 
 class StreamedVector:
     """The few operations that the completion solvers apply to a vector with one number for each entry."""

@@ -1,27 +1,28 @@
 """Sparse regression under Lightning."""
 
-import math
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from torchopt_lab.core import checks
 from torchopt_lab.core.linear import LinearModel
-from torchopt_lab.core.loop import Budget, Run
+from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Result
-from torchopt_lab.core.rows import Rows
 from torchopt_lab.files.tasks.regression import regression_metadata
-from torchopt_lab.modules import LinearPredictor, SparseRegression
-from torchopt_lab.subset.rules import Rules
-from torchopt_lab.subset.solve import Regression, SubsetResult
+from torchopt_lab.modules import LinearPredictor
+from torchopt_lab.subset.regression import Regression, squared_error
+from torchopt_lab.subset.solve import Settings, SubsetResult, prepare
 from torchopt_lab.trainers.linear import LinearModule
-from torchopt_lab.trainers.tables import CHUNK_ROWS, TableShard
+from torchopt_lab.trainers.tables import TableShard
 
 
 class SparseRegressionModule(LinearModule):
-    """`SparseRegression` on `RegressionData`, or on `TensorData(X, y)` with optional sample weights."""
+    """`SparseRegression` on `RegressionData`, or on `TensorData(X, y)` with optional sample weights.
+
+    The arguments are the layer's.
+    """
 
     def __init__(
         self,
@@ -55,36 +56,19 @@ class SparseRegressionModule(LinearModule):
             time_limit=time_limit,
             seed=seed,
         )
-        self.limits = SparseRegression(**self.settings)._limits
+        self._settings = Settings(k, fit_intercept, method, **options, seed=seed)
+        self._ridge, self.limits = checks.penalty("ridge", ridge), Limits(tol, max_iter, time_limit)
 
-    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[Any]:
-        layer, width = SparseRegression(**self.settings), self.checked_width(shard)
-        rules = Rules.of(layer.k, width, processes.device, **layer._rules)
-        self._regression = Regression(shard.rows, width, float(layer.ridge), intercept=layer.fit_intercept)
-        self._selector = self._regression.selector(layer.method, layer._engine, rules, None, budget)
-        return Prepared(self._selector, lambda run: self._result(run, budget), budget, processes.device)
-
-    def _result(self, run: Run[Any], budget: Budget) -> SubsetResult:
-        regression, selection = self._regression, self._selector.finish(run.state, budget)
-        support = run.finished.new_zeros(0, dtype=torch.long) if selection.support is None else selection.support
-        weight, bias, _ = regression.fitted(support)
-        model = LinearModel(weight.new_zeros(regression.width).index_copy(0, support, weight), bias)
-        objective = _mean_square(self.shard.rows, model) * self.shard.rows.total + regression.ridge * weight @ weight
-        return SubsetResult(
-            solution=model,
-            **selection.judged(
-                objective + (math.inf if selection.support is None else 0), regression.problem.negligible, budget.tol
-            ),
-            iterations=len(run.history),
-            seconds=budget.seconds,
-            history=run.history,
-            interrupted=budget.interrupted,
-            support=support,
-        )
+    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[SubsetResult]:
+        width, settings = self.checked_width(shard), self._settings
+        rules = settings.rules(width, processes.device)
+        regression = Regression(shard.rows, width, self._ridge, intercept=settings.fit_intercept)
+        return prepare(regression, rules, settings, budget)
 
     def score(self, result: Result[LinearModel]) -> dict[str, float]:
-        assert self.shard.held is not None
-        return {"rmse": _mean_square(self.shard.held, result.solution).sqrt().item()}
+        assert self.shard.held is not None and isinstance(result, SubsetResult)
+        total = squared_error(self.shard.held, result.solution, result.support)
+        return {"rmse": torch.sqrt(total / self.shard.held.total).item()}
 
     def stored_model(self) -> LinearPredictor:
         (weight, bias), about = self.in_users_units(), self.shard.about
@@ -107,10 +91,3 @@ class SparseRegressionModule(LinearModule):
     def _support(self) -> list[int]:
         assert isinstance(self.result, SubsetResult)
         return self.result.support.tolist()
-
-
-def _mean_square(rows: Rows, model: LinearModel) -> Tensor:
-    def total(X: Tensor, y: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-        return (weights * (y.double() - X.double() @ model.weight - model.bias).square()).sum()
-
-    return rows.mean(total, (), CHUNK_ROWS, None)

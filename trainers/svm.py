@@ -1,6 +1,5 @@
 """The SVM under Lightning."""
 
-from collections.abc import Iterator
 from typing import Any, Literal
 
 import torch
@@ -9,24 +8,29 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
-from torchopt_lab.core.loop import Budget, Run
+from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Result
 from torchopt_lab.files.tasks.classes import Schema
-from torchopt_lab.modules import SVM, LinearPredictor
-from torchopt_lab.svm import blocks, multiclass
-from torchopt_lab.svm import rows as svm_rows
+from torchopt_lab.modules import LinearPredictor
+from torchopt_lab.svm import multiclass
+from torchopt_lab.svm.blocks import StreamedMatrix
+from torchopt_lab.svm.inputs import read_shard
+from torchopt_lab.svm.solve import Method, prepare
 from torchopt_lab.trainers.linear import LinearModule
 from torchopt_lab.trainers.streaming import StreamedRows
 from torchopt_lab.trainers.tables import CHUNK_ROWS, TableShard
+
+_LABELS_GATHERED, _LABELS_SHOWN = 1002, 8
+"""A column of measurements has a label for each row, and need not travel whole to be refused."""
 
 
 class SVMModule(LinearModule):
     """`SVM` on `ClassificationData`, or on `TensorData(X, y)` with optional sample weights.
 
     y holds -1/+1, or classes numbered from 0. More than two are each fitted against the rest: the solution then has
-    a row for each, and the objective is their sum.
+    a row for each, and the objective is their sum. The arguments are the layer's.
     """
 
     def __init__(
@@ -50,43 +54,19 @@ class SVMModule(LinearModule):
             "seed": seed,
         }
         super().__init__(**options, tol=tol, max_iter=max_iter, time_limit=time_limit)
-        layer = SVM(**options, tol=tol, max_iter=max_iter, time_limit=time_limit)
-        self.limits, self._method = layer._limits, layer._method
+        self._C, self._method = float(checks.penalty("C", C, allow_zero=False)), Method(method, sample_size, seed)
+        self.limits = self._method.limits(tol, max_iter, time_limit)
 
-    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[Any]:
-        rows, settings = shard.rows, self.settings
-        self.checked_width(shard)
-        labels = torch.cat([rows.tensors[1][:0].double(), *(chunk[1].double() for chunk in rows.chunks(CHUNK_ROWS))])
-        found = sorted(set().union(*processes.gather(set(labels.unique()[:1002].tolist()))))
-        count = len(shard.about.get("classes", ())) or max(int(found[-1]) + 1, 2)
-        if len(found) < 2 or (found != [-1, 1] and found != list(range(count))):
-            raise InputError(
-                f"The training rows hold the labels {found[:8]}. They need two or more classes, as -1/+1 or "
-                "numbered from 0, with a row of each: lower the holdout, or remove the rare class."
-            )
-        positive = multiclass.one_against_rest(labels.clamp(min=0), count)
-        costs = torch.full(positive.shape, settings["C"], dtype=torch.float64, device=processes.device)
-        if len(rows.tensors) == 3:
-            costs *= rows.tensors[2]
-        if settings["class_weight"]:
-            inside, outside = (
-                processes.reduce((costs * members).sum(1, keepdim=True)) for members in (positive, ~positive)
-            )
-            costs *= (inside + outside) / (2 * torch.where(positive, inside, outside))
-        features = (
-            _StreamedBlocks(rows, len(costs))
-            if isinstance(rows, StreamedRows)
-            else blocks.split(rows.tensors[0], len(costs))
-        )
-        self._rows = svm_rows.Rows.of(
-            features, positive.double() * 2 - 1, costs, settings["fit_intercept"], processes.reduce, rows.first
-        )
-        return Prepared(
-            self._method.solver(self._rows), lambda run: self._result(run, budget), budget, processes.device
-        )
+    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[Result[LinearModel]]:
+        rows, width = shard.rows, self.checked_width(shard)
+        X: Tensor | StreamedMatrix = rows.tensors[0]
+        if isinstance(rows, StreamedRows):
+            X = StreamedMatrix(rows.first_tensor, (rows.own, width))
+        inputs = read_shard(rows, X, _one_against_rest(shard), self._C, self.settings["class_weight"])
+        return prepare(inputs, self.settings["fit_intercept"], self._method, budget)
 
-    def _result(self, run: Run[Any], budget: Budget) -> Result[LinearModel]:
-        return multiclass.summed(self._method.result(self._rows, run, budget, torch.float64))
+    def conclude(self, result: Result[LinearModel]) -> Result[LinearModel]:
+        return multiclass.summed(result)
 
     def score(self, result: Result[LinearModel]) -> dict[str, float]:
         def correct(X: Tensor, y: Tensor, *_: Tensor) -> Tensor:
@@ -102,10 +82,15 @@ class SVMModule(LinearModule):
         return model
 
 
-class _StreamedBlocks:
-    def __init__(self, rows: StreamedRows, batch: int) -> None:
-        self.rows, self.batch = rows, batch
-
-    def __iter__(self) -> Iterator[blocks.Block]:
-        for chunk in self.rows.chunks(self.rows.chunk_rows) if self.rows.own else [self.rows.tensors]:
-            yield from blocks.split(chunk[0], self.batch)
+def _one_against_rest(shard: TableShard) -> Tensor:
+    """This process's labels as two-class problems, once the labels of all processes have been checked."""
+    rows = shard.rows
+    labels = torch.cat([rows.tensors[1][:0].double(), *(chunk[1].double() for chunk in rows.chunks(CHUNK_ROWS))])
+    found = sorted(set().union(*rows.processes.gather(set(labels.unique()[:_LABELS_GATHERED].tolist()))))
+    count = len(shard.about.get("classes", ())) or max(int(found[-1]) + 1, 2)
+    if len(found) < 2 or (found != [-1, 1] and (len(found) != count or found != list(range(count)))):
+        raise InputError(
+            f"The training rows hold the labels {found[:_LABELS_SHOWN]}. They need two or more classes, as -1/+1 or "
+            "numbered from 0, with a row of each: lower the holdout, or remove the rare class."
+        )
+    return multiclass.one_against_rest(labels.clamp(min=0), count)

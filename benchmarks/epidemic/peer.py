@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 from scipy.special import expit
 
-from torchopt_lab.epidemic.loss import PRIOR, RANGES, UNKNOWNS
 from torchopt_lab.epidemic.model import DETECTION, LEAST_MORTALITY, ONSET, REMOVAL
+from torchopt_lab.epidemic.problem import PRIOR, RANGES, UNKNOWNS
 
 NUDGE = 1e-6
 

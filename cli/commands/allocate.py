@@ -17,19 +17,24 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cli.shipped import config_file
 from torchopt_lab.core.atomic import check_writable
-from torchopt_lab.epidemic import Compartments, Parameters
+from torchopt_lab.epidemic.forecast import on_forecast_date
 from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.files.tables.writer import write_table
 from torchopt_lab.files.tasks import campaign
 from torchopt_lab.files.tasks.campaign import Config, Epidemic, NamedPlaces
 from torchopt_lab.modules import DELPHI, VaccineAllocation
-from torchopt_lab.vaccine import Outlook
-from torchopt_lab.vaccine.places import kilometres
-from torchopt_lab.vaccine.planning import PlanResult
-from torchopt_lab.vaccine.verify import Plan
+from torchopt_lab.vaccine import Outlook, Plan, PlanResult
+from torchopt_lab.vaccine.places import unwrapped
+from torchopt_lab.vaccine.plan import distances, people_served, supply_per_site
+from torchopt_lab.vaccine.stress import RATES, advantage_range
 
 _OUTPUTS = ("sites.csv", "assignments.csv", "doses.csv")
-_REGIONS_SHOWN, _DEFAULT_SECONDS = 15, 300.0
+_REGIONS_SHOWN, _SITES_LISTED, _SITES_LABELLED = 15, 5, 20
+"""Few enough for one screen, one line and one map."""
+_DEFAULT_SECONDS = 300.0
+"""The planner's own default."""
+_PLAN_TIME_SHARE = 0.7
+"""Of the time limit. The baselines, whose site counts are given, take the rest."""
 
 
 class _Problem(NamedTuple):
@@ -71,7 +76,7 @@ def run(job: Job) -> None:
         )
 
     try:
-        model = planner(0.7)
+        model = planner(_PLAN_TIME_SHARE)
         result = model.plan(*inputs, fixed=fixed)
     except InputError as error:
         raise InputError(f"{config.path}: {error}") from error
@@ -136,25 +141,24 @@ def _from_fit(job: Job) -> tuple[Epidemic, float]:
     model = load(job.args.fit)
     if not isinstance(model, DELPHI) or not {"regions", "date"} <= set(model.metadata):
         raise InputError(f"{job.args.fit} was not written by `torchopt-lab forecast --save`. Give such a file.")
-    parameters, _, today = model.to(job.device).fitted
-    kept, names = ~today.isnan(), np.array(model.metadata["regions"], dtype=object)
+    fit = model.to(job.device).fitted
+    kept, parameters, state = on_forecast_date(fit, model.detection)
+    names = np.array(model.metadata["regions"], dtype=object)
     job.report.note(f"Day 1 of the plan is the day after {model.metadata['date']}, the date of the fit.")
     for name in names[~kept.cpu().numpy()]:
         job.report.note(f"{name} is left out of the plan, because it was not fitted.")
-    state = Compartments(*(part[kept, 0] for part in model.project(0)))
-    fitted = Parameters(*(part[kept] for part in parameters))
-    return Epidemic(names[kept.cpu().numpy()].tolist(), fitted, state, today[kept]), model.detection
+    return Epidemic(names[kept.cpu().numpy()].tolist(), parameters, state, fit.today[kept]), model.detection
 
 
 def _sites(problem: _Problem, plan: Plan) -> dict[str, list[Any]]:
     sites = problem.candidates.places.take(plan.sites.numpy())
-    served = np.bincount(plan.assignment, problem.counties.places.population, len(problem.candidates.names))
+    served = people_served(plan, problem.candidates.places, problem.counties.places)
     return {
         "region": [problem.regions[place] for place in sites.region],
         "site": [problem.candidates.names[site] for site in plan.sites.tolist()],
         "lat": sites.latitude.tolist(),
         "lon": sites.longitude.tolist(),
-        "people": served[plan.sites.numpy()].round().astype(int).tolist(),
+        "people": served.round().astype(int).tolist(),
         "supply": plan.supply.sum(1).round().long().tolist(),
     }
 
@@ -165,14 +169,13 @@ def _write(folder: Path, problem: _Problem, plan: Plan) -> None:
         "region": regions[counties.places.region],
         "county": counties.names,
         "site": [problem.candidates.names[site] for site in assignment],
-        "km": kilometres(counties.places, problem.candidates.places.take(assignment)).round(1),
+        "km": distances(plan, problem.candidates.places, counties.places).round(1),
     }
     region, day = np.indices((len(regions), plan.supply.shape[1])).reshape(2, -1)
-    first_sites = np.unique(problem.candidates.places.region[plan.sites.numpy()], return_index=True)[1]
     doses: dict[str, Any] = {
         "region": regions[region],
         "day": day + 1,
-        "supply_per_site": plan.supply[first_sites].numpy().round(2).ravel(),
+        "supply_per_site": supply_per_site(plan, problem.candidates.places).round(2).ravel(),
     }
     doses |= {f"doses {group}": plan.doses[:, age].numpy().round(2).ravel() for age, group in enumerate(problem.groups)}
     folder.mkdir(exist_ok=True)
@@ -188,10 +191,8 @@ def _figures(result: PlanResult) -> dict[str, Any]:
 
 def _show(job: Job, problem: _Problem, plan: Plan, result: PlanResult, baselines: dict[str, PlanResult]) -> None:
     report, own, sites = job.report, _figures(result), _sites(problem, plan)
-    others, unvaccinated = (
-        {name: _figures(other) for name, other in baselines.items()},
-        own["deaths"] + own["lives_saved"],
-    )
+    others = {name: _figures(other) for name, other in baselines.items()}
+    unvaccinated = own["deaths"] + own["lives_saved"]
     report.record(**own, unvaccinated_deaths=unvaccinated, baselines=others)
     report.record(program_gap=result.program_gap, violations=result.violations)
     report.record(sites=[dict(zip(sites, row, strict=True)) for row in zip(*sites.values(), strict=True)])
@@ -206,7 +207,7 @@ def _show(job: Job, problem: _Problem, plan: Plan, result: PlanResult, baselines
     def row(place: int) -> list[Any]:
         name = problem.regions[place]
         own = [site for region, site in zip(sites["region"], sites["site"], strict=True) if region == name]
-        return [name, round(given[place].item()), len(own), listing(own, 5)]
+        return [name, round(given[place].item()), len(own), listing(own, _SITES_LISTED)]
 
     report.say()
     report.table(
@@ -219,9 +220,8 @@ def _show(job: Job, problem: _Problem, plan: Plan, result: PlanResult, baselines
 def _show_stress(job: Job, model: VaccineAllocation, outlook: Outlook, doses: torch.Tensor) -> None:
     ranges = {}
     job.report.say()
-    for rates in ("infection", "mortality"):
-        ours, top_cities = model.stress(outlook, doses, rates=rates, seed=job.args.seed).T
-        low, high = ranges[rates] = torch.stack((ours - top_cities).aminmax()).tolist()
+    for rates in RATES:
+        low, high = ranges[rates] = advantage_range(model.stress(outlook, doses, rates=rates, seed=job.args.seed))
         job.report.say(
             f"With {rates} rates off by up to 20%, it saves {figure(low)} to {figure(high)} more than top cities"
         )
@@ -231,21 +231,17 @@ def _show_stress(job: Job, model: VaccineAllocation, outlook: Outlook, doses: to
 def _plot(path: str, problem: _Problem, plan: Plan) -> None:
     counties, candidates = problem.counties.places, problem.candidates.places
     sites, served_by = candidates.take(plan.sites.numpy()), candidates.take(plan.assignment.numpy())
-    centre = np.median(sites.longitude)
-
-    def east(longitude: np.ndarray) -> np.ndarray:
-        # About the sites, so that a region which straddles the date line stays in one piece.
-        return (longitude - centre + 180) % 360 - 180 + centre
-
+    centre = float(np.median(sites.longitude))
+    county_x, site_x, served_x = (unwrapped(places.longitude, centre) for places in (counties, sites, served_by))
     supply = plan.supply.sum(1).numpy()
     with plots.drawing(path, height=5) as axes:
-        lines = [east(counties.longitude), east(served_by.longitude)], [counties.latitude, served_by.latitude]
+        lines = [county_x, served_x], [counties.latitude, served_by.latitude]
         axes.plot(*lines, color="0.75", linewidth=0.3, zorder=0)
-        axes.scatter(east(counties.longitude), counties.latitude, 2, "0.5", linewidths=0, label="county")
+        axes.scatter(county_x, counties.latitude, 2, "0.5", linewidths=0, label="county")
         sizes = 6 + 30 * supply / (supply.max() or 1.0)
-        axes.scatter(east(sites.longitude), sites.latitude, sizes, "C3", label="site, by its supply")
-        if len(supply) <= 20:
-            for site, x, y in zip(plan.sites.tolist(), east(sites.longitude), sites.latitude, strict=True):
+        axes.scatter(site_x, sites.latitude, sizes, "C3", label="site, by its supply")
+        if len(supply) <= _SITES_LABELLED:
+            for site, x, y in zip(plan.sites.tolist(), site_x, sites.latitude, strict=True):
                 axes.annotate(plots.label(problem.candidates.names[site]), (x, y), (4, 4), textcoords="offset points")
         axes.set_aspect(1 / max(np.cos(np.radians(sites.latitude.mean())), 0.2), "datalim")
         axes.set(xlabel="longitude", ylabel="latitude", title="Vaccination sites and their counties (model projection)")

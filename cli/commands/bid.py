@@ -5,7 +5,8 @@ import argparse
 import numpy as np
 
 from torchopt_lab import InputError
-from torchopt_lab.bidding.replay import POLICIES, Replay
+from torchopt_lab.bidding.problem import POLICIES
+from torchopt_lab.bidding.solve import Replay
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure

@@ -15,7 +15,7 @@ from torchopt_lab.estimators.recommender import Recommender
 from torchopt_lab.files.tasks.dataset import RatingsDataset, explaining_features, observed_from
 from torchopt_lab.files.tasks.ratings import Ratings
 from torchopt_lab.interpretable import FeatureResult
-from torchopt_lab.interpretable.one_sided import METHODS
+from torchopt_lab.interpretable.solve import METHODS
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 
 _DEFAULT_SECONDS = 30.0

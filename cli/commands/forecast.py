@@ -10,11 +10,11 @@ from torch import Tensor
 from torchopt_lab import InputError, Status, save
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.job import Job
-from torchopt_lab.epidemic.backtest import MEASURES, METHODS, Backtest
+from torchopt_lab.epidemic.backtest import MEASURES, METHODS, Backtest, rolling_origins
 from torchopt_lab.epidemic.forecast import Forecast
 from torchopt_lab.epidemic.intervals import QUANTILES
-from torchopt_lab.epidemic.loss import LOSSES
 from torchopt_lab.epidemic.model import DETECTION
+from torchopt_lab.epidemic.problem import LOSSES
 from torchopt_lab.epidemic.reports import LEAST_DAYS
 from torchopt_lab.epidemic.simulate import MAX_DAYS
 from torchopt_lab.files.tables.dates import ORDERS, parse_dates
@@ -26,7 +26,11 @@ from torchopt_lab.modules import DELPHI
 _COUNTS = Forecast._fields
 _COLUMNS = {"blend": "{}", "low": "{}_low", "high": "{}_high", "naive": "naive_{}", "delphi": "delphi_{}"}
 _REGIONS_SHOWN, _REGIONS_DRAWN, _DAYS_DRAWN = 15, 5, 42
-_BACKTEST_DATES, _BACKTEST_SPACING = 13, 14
+"""Few enough for one screen and one legend, with six weeks of reports before the forecast."""
+_DEFAULT_WINDOW = 60
+"""DELPHI's own default."""
+_FIT_TIME_SHARE = 0.3
+"""Of `--time-limit`, when a backtest follows: that fits many dates, and needs the rest."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +60,7 @@ def run(job: Job) -> None:
     series, people, skipped = _read(job)
     data, today = [job.tensor(part) for part in (series.cases, series.deaths, people)], series.dates[-1]
     testing = args.backtest or args.calibrate
-    model = _model(job, today, 0.3 if testing else 1.0)
+    model = _model(job, today, _FIT_TIME_SHARE if testing else 1.0)
     # The window of a region that is behind would otherwise reach back past --since.
     first = 0 if args.since is None else int((series.dates < _date(job, args.since, "--since")).sum())
     result = model.fit(data[0][:, first:], data[1][:, first:], data[2])
@@ -127,7 +131,7 @@ def _read(job: Job) -> tuple[DailyTotals, np.ndarray, dict[str, str]]:
 
 def _model(job: Job, today: np.datetime64, share: float) -> DELPHI:
     args = job.args
-    window = 60 if args.since is None else int((today - _date(job, args.since, "--since")).astype(int))
+    window = _DEFAULT_WINDOW if args.since is None else int((today - _date(job, args.since, "--since")).astype(int))
     if not LEAST_DAYS <= window <= MAX_DAYS:
         raise InputError(f"--since must lie {LEAST_DAYS} to {MAX_DAYS:,} days before the forecast date, {today}.")
     return DELPHI(window, loss=args.loss, detection=args.detection, time_limit=job.time_limit(share), seed=args.seed)
@@ -135,7 +139,7 @@ def _model(job: Job, today: np.datetime64, share: float) -> DELPHI:
 
 def _backtest(job: Job, series: DailyTotals, data: list[Tensor]) -> Backtest:
     days = job.args.days
-    origins = range(len(series.dates) - 1 - days, LEAST_DAYS - 1, -_BACKTEST_SPACING)[:_BACKTEST_DATES][::-1]
+    origins = rolling_origins(len(series.dates), days)
     if not origins:
         raise InputError(f"A backtest of {days} days needs {days + LEAST_DAYS + 1} days of reports. Lower --days.")
     cases, deaths, people = data

@@ -1,6 +1,7 @@
 """Explains each column of B as a non-negative mix of the columns of A, with the least squared error."""
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -81,16 +82,8 @@ def _read(job: Job) -> tuple[Points, Points]:
 def _overall(result: NNLSResult) -> Result[torch.Tensor]:
     """The sum of the targets' problems, with the worst gap and status."""
     assert result.bound is not None and result.gap is not None
-    return Result(
-        solution=result.solution,
-        objective=result.objective.sum(),
-        bound=result.bound.sum(),
-        gap=result.gap.max(),
-        status=result.status.max(),
-        iterations=result.iterations,
-        seconds=result.seconds,
-        interrupted=result.interrupted,
-    )
+    objective, bound = result.objective.sum(), result.bound.sum()
+    return replace(result, objective=objective, bound=bound, gap=result.gap.max(), status=result.status.max())
 
 
 def _plot(path: str, A: Points, B: Points, x: np.ndarray, shown: np.ndarray) -> None:

@@ -8,7 +8,8 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import require_answer
 from torchopt_lab.files.formats.sdpa import read_sdpa, write_solution
 from torchopt_lab.modules.sdp import SDP
-from torchopt_lab.semidefinite.solve import MAX_ITER, SDPResult
+from torchopt_lab.semidefinite import SDPResult
+from torchopt_lab.semidefinite.solve import MAX_ITER
 
 _PROOFS = {
     Status.INFEASIBLE: (

@@ -13,7 +13,8 @@ from examples import train_value_model
 from tests.bidding import reference
 from torchopt_lab import InputError, Status, load
 from torchopt_lab.bidding import hindsight_optimum
-from torchopt_lab.bidding.replay import POLICIES, smooth_auction
+from torchopt_lab.bidding.gradient import smooth_auction
+from torchopt_lab.bidding.problem import POLICIES
 from torchopt_lab.datasets.markets import STANDARD, TINY_BUDGETS, market
 from torchopt_lab.modules import RoSBidder
 

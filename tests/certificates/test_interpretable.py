@@ -8,7 +8,7 @@ import pytest
 from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from tests.subset.reference import penalised_error, precise_fit
 from torchopt_lab import Status
-from torchopt_lab.interpretable import grams
+from torchopt_lab.interpretable import problem
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 from torchopt_lab.subset import factor, swaps
 
@@ -87,7 +87,7 @@ def check_random_two_sided(seed):
 def test_the_tree(seed, handicapped, monkeypatch):
     if handicapped:
         monkeypatch.setattr(swaps, "improve", lambda problem, rules, support, late=None: support)
-        monkeypatch.setattr(grams, "_WIDEST_HELD", 0)
+        monkeypatch.setattr(problem, "_WIDEST_HELD", 0)
         monkeypatch.setattr(factor, "_LEAST_MANY", 1)
     check_random_one_sided(seed)
 

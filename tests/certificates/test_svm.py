@@ -8,7 +8,7 @@ import torch
 from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.modules import SVM
-from torchopt_lab.svm import rows, solve
+from torchopt_lab.svm import coordinates, problem
 
 
 def objective(weight, bias, X, y, costs):
@@ -71,10 +71,10 @@ def test_small_problems(seed):
 
 
 def test_the_paths_of_large_problems(seed, monkeypatch):
-    monkeypatch.setattr(solve, "_SMALL_CELLS", 0)
-    monkeypatch.setattr(solve, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(coordinates, "_SMALL_CELLS", 0)
+    monkeypatch.setattr(coordinates, "_DENSE_CELLS", 0)
     if seed % 2 == 0:  # Conjugate gradients.
-        monkeypatch.setattr(rows, "MAX_DENSE_WIDTH", 0)
+        monkeypatch.setattr(problem, "MAX_DENSE_WIDTH", 0)
     check_random_problem(seed)
 
 

@@ -16,8 +16,8 @@ from torchopt_lab import InputError, LimitWarning, Status
 from torchopt_lab.files.formats.graph import read_graph
 from torchopt_lab.files.formats.sdpa import read_sdpa
 from torchopt_lab.maxcut import cut_matrix, envelope
-from torchopt_lab.maxcut.costs import Costs, read_inputs
 from torchopt_lab.maxcut.multiplicative_weights import ESTIMATORS, Exponent, diagonal_drift
+from torchopt_lab.maxcut.problem import Costs, read_inputs
 from torchopt_lab.modules import MaxCutSDP
 
 

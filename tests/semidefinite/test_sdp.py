@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from tests.contract.device_guard import device_guard
-from tests.semidefinite.problems import accuracy, apply, arrays, combine, in_blocks, inner, lowest, planted, symmetric
+from tests.semidefinite.reference import accuracy, apply, arrays, combine, in_blocks, inner, lowest, planted, symmetric
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
 from torchopt_lab.core import checks
 from torchopt_lab.files.formats.sdpa import read_sdpa

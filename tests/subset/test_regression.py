@@ -233,11 +233,11 @@ def test_a_batch_of_paths_reads_each_items_rows_once(monkeypatch):
         assert result.objective.tolist() == pytest.approx(optima, rel=1e-4)
 
 
-def test_time_that_easy_items_leave_goes_to_a_hard_one():
-    X, y = reference.regression(0, "noise", n_rows=60, width=50)
-    result = SparseRegression(20, time_limit=1).solve(X, np.stack([y, *[0 * y] * 4]))
-    assert result.status.tolist() == [Status.LIMIT, *[Status.OPTIMAL] * 4] and result.seconds > 0.5
-    assert (result.support >= 0).sum(1).tolist() == [20, 0, 0, 0, 0]
+def test_a_hard_item_does_not_starve_those_after_it():
+    X, y = reference.regression(0, "noise", n_rows=200, width=150)
+    result = SparseRegression(40, time_limit=0.5).solve(X, np.stack([y, *[0 * y] * 4]))
+    assert result.status.tolist() == [Status.LIMIT, *[Status.OPTIMAL] * 4]
+    assert (result.support >= 0).sum(1).tolist() == [40, 0, 0, 0, 0]
 
 
 def test_an_empty_domain_raises_when_the_layer_is_called():

@@ -1,7 +1,6 @@
 """What a driver other than the layer relies on: shards, streamed blocks and checkpoints."""
 
 import io
-from dataclasses import replace
 
 import pytest
 import torch
@@ -11,34 +10,31 @@ from tests.svm.problems import problem
 from torchopt_lab import Status
 from torchopt_lab.core.loop import Budget, Limits, run
 from torchopt_lab.core.processes import ALONE
-from torchopt_lab.core.reduce import one_process
-from torchopt_lab.svm.blocks import as_block
-from torchopt_lab.svm.rows import Rows
-from torchopt_lab.svm.solve import METHODS, Method
+from torchopt_lab.core.rows import Rows
+from torchopt_lab.svm import coordinates
+from torchopt_lab.svm.blocks import StreamedMatrix
+from torchopt_lab.svm.inputs import read_shard
+from torchopt_lab.svm.solve import METHODS, Method, prepare
 
 X, Y = problem(0, count=300, width=3)
 
 
-class Stream:
-    def __init__(self, matrix, sparse):
-        self.matrix, self.sparse = matrix, sparse
-
-    def __iter__(self):
-        return (as_block(part.to_sparse() if self.sparse else part) for part in self.matrix.split(90))
+def prepared(name, limits, part=slice(0, 300), processes=ALONE):
+    rows = Rows([X[part] + 2, Y[part]], processes, part.start)
+    streamed = StreamedMatrix(lambda: rows.tensors[0].split(90), rows.tensors[0].shape)
+    return prepare(read_shard(rows, streamed, Y[None, part] > 0, 0.5, None), True, Method(name), Budget(limits))
 
 
-def rows_of(part, reduce=one_process, sparse=False):
-    signs = Y[None, part]
-    return Rows.of(Stream(X[part] + 2, sparse), signs, torch.full_like(signs, 0.5), True, reduce, part.start)
-
-
+@pytest.mark.parametrize("gathered", [False, True])
 @pytest.mark.parametrize(("name", "direct"), [*((name, True) for name in METHODS), ("newton", False)])
-def test_uneven_and_empty_shards_match_one_process(name, direct):
+def test_uneven_and_empty_shards_match_one_process(name, direct, gathered, monkeypatch):
+    if not gathered:
+        monkeypatch.setattr(coordinates, "_SMALL_CELLS", 0)
+    if not direct:
+        monkeypatch.setattr("torchopt_lab.svm.problem.MAX_DENSE_WIDTH", 0)
+
     def fit(part, processes):
-        reduce = processes.reduce
-        rows = replace(rows_of(part, reduce, sparse=not direct), direct=direct)
-        method, budget = Method(name), Budget(Limits(1e-4, 100))
-        return method.result(rows, run(method.solver(rows), budget, reduce=reduce), budget, torch.float64)
+        return prepared(name, Limits(1e-4, 100), part, processes).solve()
 
     whole = fit(slice(0, 300), ALONE)
     assert whole.status < Status.LIMIT
@@ -49,7 +45,8 @@ def test_uneven_and_empty_shards_match_one_process(name, direct):
 @pytest.mark.parametrize("name", METHODS)
 def test_a_checkpoint_holds_no_rows_and_resumes_the_same_run(name):
     def steps(count, state=None):
-        return run(Method(name).solver(rows_of(slice(0, 300))), Budget(Limits(0.0, count)), state).state
+        limits = Limits(0.0, count)
+        return run(prepared(name, limits).solver, Budget(limits), state).state
 
     early, file = steps(2), io.BytesIO()
     assert all(len(X) not in value.shape for value in vars(early).values() if torch.is_tensor(value))

@@ -15,8 +15,8 @@ from tests.vaccine import reference
 from torchopt_lab import InputError, Status, load, save
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.modules import VaccineAllocation
-from torchopt_lab.vaccine import Fairness, medians, verify
-from torchopt_lab.vaccine.planning import Planner
+from torchopt_lab.vaccine import Fairness, Plan, medians, verify
+from torchopt_lab.vaccine.problem import Problem
 
 INPUTS = OUTLOOK, CANDIDATES, COUNTIES = reference.outlook(0), *reference.places(0)
 FREE, FAIR = Fairness(None, None, None, None), Fairness(1, 0.5, 0.15, 0.1)
@@ -143,18 +143,18 @@ def test_a_conflict_names_the_site_that_a_small_region_must_have():
 
 def test_verification_sees_a_county_sent_past_its_nearest_site():
     model = planner(9, fairness=FREE)
-    plan, inner = model.plan(*INPUTS).solution, Planner(model._campaign, *INPUTS)
-    siting, moved = inner._siting(np.empty(0, dtype=int)), plan._replace(assignment=(plan.assignment + 3) % 9)
-    assert verify.violations(moved, inner._terms(siting), siting, plan.doses)["assignment"] == 12
+    plan, inner = model.plan(*INPUTS).solution, Problem(model._campaign, *INPUTS)
+    siting, moved = inner.siting(np.empty(0, dtype=int)), plan._replace(assignment=(plan.assignment + 3) % 9)
+    assert verify.violations(moved, inner.constraints(siting), siting, plan.doses)["assignment"] == 12
 
 
 def test_verification_sees_a_spoiled_plan():
     model = planner()
-    plan, inner = model.plan(*INPUTS).solution, Planner(model._campaign, *INPUTS)
-    siting = inner._siting(np.array([min(set(range(9)) - set(plan.sites.tolist()))]))
+    plan, inner = model.plan(*INPUTS).solution, Problem(model._campaign, *INPUTS)
+    siting = inner.siting(np.array([min(set(range(9)) - set(plan.sites.tolist()))]))
     supply = plan.supply * torch.tensor([1, 3, 1, 1, 1, 1])
-    spoiled = verify.Plan(plan.sites, plan.assignment.roll(1), supply, 2 * plan.doses)
-    found = verify.violations(spoiled, inner._terms(siting), siting, plan.doses)
+    spoiled = Plan(plan.sites, plan.assignment.roll(1), supply, 2 * plan.doses)
+    found = verify.violations(spoiled, inner.constraints(siting), siting, plan.doses)
     assert {name for name, amount in found.items() if amount < 1e-3} == {"sites", "one_site_per_region", "site_count"}
 
 

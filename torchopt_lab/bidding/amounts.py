@@ -1,7 +1,7 @@
 """Checks of money and limits. All amounts are held in float64."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,7 +9,9 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 
+Amounts: TypeAlias = TensorLike | float
 LARGEST = 1e50
 """The pacer sums squares, which must not overflow."""
 
@@ -21,7 +23,7 @@ def refuse(wrong: Tensor, name: str, amounts: Tensor, rule: str) -> None:
         raise InputError(f"{name}{place or ''} is {amounts.expand(wrong.shape)[tuple(place)].item():.10g}; {rule}.")
 
 
-def read(name: str, value: Any, device: torch.device | None, *, finite: bool = True) -> Tensor:
+def read(name: str, value: Amounts, device: torch.device | None, *, finite: bool = True) -> Tensor:
     """Amounts that are not negative, in their own dtype. Plain numbers and integers become float64."""
     tensor = checks.real_tensor(name, checks.unrounded(name, value, device), finite=finite)
     refuse(~(tensor >= 0), name, tensor, "it must be zero or more")
@@ -30,7 +32,7 @@ def read(name: str, value: Any, device: torch.device | None, *, finite: bool = T
     return tensor
 
 
-def read_log(values: Any, rival_bids: Any, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
+def read_log(values: Amounts, rival_bids: Amounts, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
     values = read("values", values, device)
     rival_bids = read("rival_bids", rival_bids, values.device)
     checks.same_device(values=values, rival_bids=rival_bids)
@@ -43,14 +45,14 @@ def read_log(values: Any, rival_bids: Any, device: torch.device | None = None) -
     return values.double().expand(*shape, -1), rival_bids.double().expand(*shape, -1)
 
 
-def read_limits(ros: Any, budget: Any, device: torch.device | None) -> tuple[Tensor, Tensor]:
+def read_limits(ros: Amounts, budget: Amounts | None, device: torch.device | None) -> tuple[Tensor, Tensor]:
     """No budget is an infinite one."""
     ros = read("ros", ros, device).double()
     refuse(ros < 1e-30, "ros", ros, "the target return must be positive")
     return ros, read("budget", math.inf if budget is None else budget, ros.device, finite=False).double()
 
 
-def read_mask(name: str, value: Any, shape: torch.Size, device: torch.device) -> Tensor:
+def read_mask(name: str, value: Amounts, shape: torch.Size, device: torch.device) -> Tensor:
     mask = checks.as_tensor(name, value, device)
     if mask.dtype != torch.bool:
         raise InputError(f"{name} must hold booleans, not {mask.dtype}.")

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.bidding import amounts
+from torchopt_lab.bidding.amounts import Amounts
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.checks import check_memory
+from torchopt_lab.core.finishing import build_result
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, Status, status_where
 
@@ -25,14 +26,23 @@ class Hindsight(Result[Tensor]):
     """mu >= 0. One more unit of budget buys `ros * mu` of value."""
 
 
-def hindsight_optimum(values: Any, rival_bids: Any, ros: Any = 1.0, budget: Any = None) -> Hindsight:
+def hindsight_optimum(
+    values: Amounts, rival_bids: Amounts, ros: Amounts = 1.0, budget: Amounts | None = None
+) -> Hindsight:
     """Maximises the value of the auctions bought at their rival bids, in fractions, within both limits.
 
     `values` and `rival_bids` are (..., rounds), and `ros` and `budget` (...). The solution is the share bought of each
     auction, in float64. It and the objective are differentiable in all four. `bound` comes from the duals.
 
-    >>> hindsight_optimum([3.0, 1.0, 1.0], [1.0, 2.0, 3.0]).solution.tolist()
-    [1.0, 1.0, 0.5]
+    Returns:
+        The purchase, its value and spend, and the duals of both limits.
+
+    Raises:
+        InputError: If an amount is negative or not finite, or the shapes do not match.
+
+    Examples:
+        >>> hindsight_optimum([3.0, 1.0, 1.0], [1.0, 2.0, 3.0]).solution.tolist()
+        [1.0, 1.0, 0.5]
     """
     values, rival_bids = amounts.read_log(values, rival_bids)
     ros, budget = amounts.read_limits(ros, budget, values.device)
@@ -51,11 +61,11 @@ def best_purchase(values: Tensor, prices: Tensor, ros: Tensor, budget: Tensor, s
         markups, order = torch.where(worth > 0, (prices - worth) / prices.minimum(worth), math.inf).sort(stable=True)
     worth, prices = worth.gather(-1, order), prices.gather(-1, order)
     by_budget, by_ros = _affordable(prices, budget), _affordable(prices - worth, slack)
-    shares = torch.where(by_budget <= by_ros, by_budget, by_ros) * (worth > 0)
-    objective = (ros * worth * shares).sum(-1)
+    bought = torch.where(by_budget <= by_ros, by_budget, by_ros) * (worth > 0)
+    objective = (ros * worth * bought).sum(-1)
     with torch.no_grad():
         # The first auction not bought whole prices the limit that stopped it.
-        short = (shares < 1) & (worth > 0)
+        short = (bought < 1) & (worth > 0)
         last = short.int().argmax(-1, keepdim=True)
         markup, binds = markups.gather(-1, last), short.any(-1, keepdim=True)
         budget_binds = binds & ((by_budget <= by_ros).gather(-1, last) | (markup <= 0))
@@ -66,15 +76,16 @@ def best_purchase(values: Tensor, prices: Tensor, ros: Tensor, budget: Tensor, s
         bound = torch.maximum(bound, objective)
         # Against the whole value on offer, so that rounding cannot make an optimum of zero look unproved.
         gap = (bound - objective) / torch.maximum(bound, 1e-6 * (ros * worth).sum(-1)).clamp(min=1e-300)
-    return Hindsight(
-        solution=torch.zeros_like(shares).scatter(-1, order, shares),
+    return build_result(
+        Hindsight,
+        clock,
+        solution=torch.zeros_like(bought).scatter(-1, order, bought),
         objective=objective,
         bound=bound,
         gap=gap,
         status=status_where(gap <= clock.tol, Status.OPTIMAL, objective),
         iterations=1,
-        seconds=clock.seconds,
-        spend=(prices * shares).sum(-1),
+        spend=(prices * bought).sum(-1),
         ros_dual=ros_dual[..., 0],
         budget_dual=budget_dual[..., 0],
     )

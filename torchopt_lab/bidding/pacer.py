@@ -4,12 +4,15 @@ import math
 from typing import ClassVar
 
 from torchopt_lab.bidding.arithmetic import Amount, Arithmetic
-from torchopt_lab.bidding.policy import Policy, State
+from torchopt_lab.bidding.policy import Accounts, Policy
 
 # Keeps rounding, here or in the user's own sums, from taking a limit below zero.
 _MARGIN = 1e-12
+"""Of each limit, held back so that rounding in the accounts cannot break it."""
 _WIDEST = 14.0
+"""The dual stays within a factor of about a million of 1, so that it can come back."""
 _TINY = 1e-70
+"""A floor that keeps squares and quotients of amounts within float64."""
 _LEAD = 0.15
 """How far ahead of an even pace the spending starts. Money left at the end is worth nothing, and prices may rise."""
 
@@ -32,7 +35,7 @@ class Pacer(Policy):
         # A bid that can be won a few times without harm.
         self._opening = budget * ops.clip(3 / horizon, 1 / 200, 1.0)
 
-    def offer(self, state: State, worth: Amount) -> Amount:
+    def offer(self, state: Accounts, worth: Amount) -> Amount:
         ops = self.ops
         paced = worth * ops.minimum(1 + ops.exp(-state["log_dual"]), ops.exp(state["log_pace"]))
         wanted = ops.where(state["worth_sum"] > 0, paced, self._opening)
@@ -41,7 +44,7 @@ class Pacer(Policy):
         safe = ops.minimum(covered, self._usable_budget - state["spend"])
         return ops.minimum(wanted, ops.clip(safe, 0.0, math.inf))
 
-    def learn(self, state: State, worth: Amount, gain: Amount, payment: Amount) -> State:
+    def learn(self, state: Accounts, worth: Amount, gain: Amount, payment: Amount) -> Accounts:
         ops, seen, left = self.ops, state["rounds"] + 1, self.rounds_left(state)
         new = {
             "worth_sum": state["worth_sum"] + worth,
@@ -61,7 +64,7 @@ class Pacer(Policy):
         new["log_pace"] = ops.where(self._limited, ops.minimum(log_pace, ceiling), ceiling)
         return new
 
-    def _next_pace(self, state: State, typical: Amount, payment: Amount, left: Amount) -> Amount:
+    def _next_pace(self, state: Accounts, typical: Amount, payment: Amount, left: Amount) -> Amount:
         """It starts no higher than the opening bid, and moves by steps that at first shrink like 1/t.
 
         A bid that is too low loses a few auctions, while one that is too high can cost much of a small budget.

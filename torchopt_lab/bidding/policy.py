@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torchopt_lab.bidding.arithmetic import Amount, Arithmetic
 
-State = dict[str, Amount]
+Accounts = dict[str, Amount]
 ACCOUNTS = {"rounds": 0.0, "value": 0.0, "spend": 0.0, "slack": 0.0, "lowest_slack": math.inf}
 
 
@@ -18,19 +18,21 @@ class Policy:
     def __init__(self, ops: Arithmetic, horizon: Amount, ros: Amount, budget: Amount, max_amount: float) -> None:
         self.ops, self.horizon, self.ros, self.budget, self.max_amount = ops, horizon, ros, budget, max_amount
 
-    def offer(self, state: State, worth: Amount) -> Amount:
+    def offer(self, state: Accounts, worth: Amount) -> Amount:
         raise NotImplementedError
 
-    def learn(self, state: State, worth: Amount, gain: Amount, payment: Amount) -> State:
+    def learn(self, state: Accounts, worth: Amount, gain: Amount, payment: Amount) -> Accounts:
         """The new memory, from the state before the round. `gain` is the round's change of the slack."""
         raise NotImplementedError
 
-    def bid(self, state: State, value: Amount, active: Amount | None) -> Amount:
+    def bid(self, state: Accounts, value: Amount, active: Amount | None) -> Amount:
         """`active` is None if all campaigns take part."""
         bid = self.offer(state, value / self.ros)
         return bid if active is None else self.ops.where(active, bid, 0.0)
 
-    def settle(self, state: State, value: Amount, allocation: Amount, payment: Amount, active: Amount | None) -> State:
+    def settle(
+        self, state: Accounts, value: Amount, allocation: Amount, payment: Amount, active: Amount | None
+    ) -> Accounts:
         worth = value / self.ros
         gain = worth * allocation - payment
         new = self.learn(state, worth, gain, payment)
@@ -39,6 +41,6 @@ class Policy:
         new["lowest_slack"] = self.ops.minimum(state["lowest_slack"], new["slack"])
         return new if active is None else {name: self.ops.where(active, new[name], state[name]) for name in new}
 
-    def rounds_left(self, state: State) -> Amount:
+    def rounds_left(self, state: Accounts) -> Amount:
         """This one included, and at least 1 so that a campaign that has ended divides by nothing smaller."""
         return self.ops.clip(self.horizon - state["rounds"], 1.0, math.inf)

@@ -23,10 +23,15 @@ LARGEST_DIRECT_RANK = 20
 """Above this, a few conjugate-gradient steps are cheaper than forming Gram matrices."""
 
 _GRADIENT_STEPS = 3
+"""Conjugate-gradient steps in a half sweep. The next sweep goes on from them, so few are needed."""
 _FEATURE_STEPS = 8
+"""The same for the features' weights, where the rows are solved exactly."""
 _SAMPLE_TOL = 0.01
+"""Under this progress in a sweep, the fit leaves its sample for all the rows."""
 _RIDGE_DECAY = 0.3
+"""A strong first ridge keeps the start from overfitting. It falls by this factor with each sweep."""
 _DECAYING_SWEEPS = 8
+"""After these it is under 1e-4 of its start, and is dropped."""
 
 
 @checkpointed()
@@ -293,8 +298,8 @@ class AlternatingLeastSquares:
         # Less what the ridge's own shrinkage causes, which would feed a ridge that never falls.
         fitted = (entries - state.residual - 2 * overlap).clamp(min=1e-12)
         residual = (state.residual - overlap**2 / fitted).clamp(min=state.residual / 10)
-        spare = (1 - stage.freedom(state.rows, state.columns, state.ridge) / entries).clamp(min=0.2)
-        return residual / entries / spare**2
+        residual_freedom = (1 - stage.freedom(state.rows, state.columns, state.ridge) / entries).clamp(min=0.2)
+        return residual / entries / residual_freedom**2
 
     def _misfit(self, stage: _Stage, state: AlsState) -> Tensor:
         """The typical residual as a share of the values' spread; zero once it is only rounding."""

@@ -23,9 +23,13 @@ from torchopt_lab.core.state import checkpointed
 from torchopt_lab.linalg.small_systems import invert_positive_, pack, unpack
 
 _WARM_UP_SWEEPS = 3
-_WARM_UP_NOISE = 0.02  # Low, because weak factors that start under the noise never recover.
+"""Sweeps before the priors and the noise are learnt."""
+_WARM_UP_NOISE = 0.02
+"""Of the values' variance. It is low because weak factors that start under the noise never recover."""
 _SAMPLE_TOL = 0.005
+"""Under this progress in a sweep, the fit leaves its sample for all the rows."""
 _BIAS_PASSES = 8
+"""Alternating passes over columns and rows, for the first biases."""
 
 
 @checkpointed()
@@ -101,11 +105,11 @@ class _Stage:
         precision, weights = state.row_prior.precision.to(state.noise.dtype), 1 / state.noise[:, None]
         design, second, with_offset = _moments(state.columns, state.covariance)
         table, design, with_offset = kernel.as_table(second * weights.T), design * weights, with_offset * weights
-        pull = self.row_family.means(state.row_prior) @ precision
+        prior_term = self.row_family.means(state.row_prior) @ precision
         means, totals = [], None
         for rows, entries, stripe in problem.pattern.stripes:
             values = problem.values[entries]
-            rhs = pull[rows] + stripe.row_sums(design, values) - stripe.row_sums(with_offset)
+            rhs = prior_term[rows] + stripe.row_sums(design, values) - stripe.row_sums(with_offset)
             own = _posterior(stripe.row_sums(table), rhs, precision)
             own_design, own_second, with_bias = _moments(own.means, own.covariance)
             bias = own.means[:, -1:]

@@ -10,8 +10,10 @@ from torch import Tensor
 from torchopt_lab.completion.pattern import BLOCK_ROWS, Pattern
 from torchopt_lab.linalg.small_systems import solve_positive_, triangle, unpack
 
-_VECTOR_WIDTH = 16  # The sparse sum is up to twice as fast on whole SIMD registers.
+_VECTOR_WIDTH = 16
+"""The sparse sum is up to twice as fast on whole SIMD registers."""
 _BLOCK_NUMBERS = 2**21
+"""In the systems of one block of rows: 8 MB in float32."""
 
 
 def block_height(width: int) -> int:

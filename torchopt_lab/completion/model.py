@@ -13,6 +13,7 @@ from torchopt_lab.core.autograd import product
 from torchopt_lab.linalg.small_systems import invert_positive_, pack, triangle
 
 _PAIR_NUMBERS = 2**20
+"""The factors that are gathered at once: 4 MB in float32."""
 
 
 class Factors(NamedTuple):

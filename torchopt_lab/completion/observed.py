@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -10,11 +10,15 @@ from torch import Tensor
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import SciPySparse, TensorLike
 
 MAX_SIZE = 2**31 - 2
 """Indices are int32, which bounds the rows, the columns and the entries."""
 
 _ORDER_CHECK_ENTRIES = 2**18
+"""The order is checked piece by piece, so that it needs no copy of all the indices."""
+
+Destination: TypeAlias = torch.device | torch.dtype | str | Tensor | int | None
 
 
 class Observed:
@@ -33,7 +37,7 @@ class Observed:
         self._pattern, self._values = pattern, values
 
     @classmethod
-    def from_coo(cls, rows: Any, cols: Any, values: Any, shape: Sequence[int]) -> "Observed":
+    def from_coo(cls, rows: TensorLike, cols: TensorLike, values: TensorLike, shape: Sequence[int]) -> "Observed":
         """From three sequences of one length, in any order. Sorted input is fastest, and shares its values' memory."""
         n_rows, n_cols = _checked_shape(shape)
         checks.check_memory(f"shape {n_rows, n_cols}", 32 * n_rows, "Number the rows consecutively from 0.")
@@ -58,7 +62,7 @@ class Observed:
             return cls(Pattern(offsets, cols.to(torch.int32, copy=True), n_cols), values)
 
     @classmethod
-    def from_dense(cls, matrix: Any, mask: Any = None) -> "Observed":
+    def from_dense(cls, matrix: TensorLike, mask: TensorLike | None = None) -> "Observed":
         """From a matrix with NaN where values are missing, or with a `mask` that is True where they are known."""
         matrix = checks.real_tensor("matrix", matrix, ndim=2, finite=False)
         _check_scan(matrix)
@@ -73,7 +77,7 @@ class Observed:
         return cls.from_coo(rows, cols, matrix[rows, cols], matrix.shape)
 
     @classmethod
-    def from_sparse(cls, matrix: Any) -> "Observed":
+    def from_sparse(cls, matrix: Tensor | SciPySparse) -> "Observed":
         """From a torch or SciPy sparse matrix. Every stored entry is observed, zeros included.
 
         Entries stored twice are summed, since that is the matrix which those formats describe.
@@ -81,7 +85,7 @@ class Observed:
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided and matrix.sparse_dim() == matrix.ndim == 2:
             coo = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
             return cls.from_coo(coo.indices()[0], coo.indices()[1], coo.values(), coo.shape)
-        if hasattr(matrix, "tocsr") and matrix.ndim == 2:
+        if hasattr(matrix, "tocsr") and getattr(matrix, "ndim", None) == 2:
             csr = matrix.tocsr(copy=True)
             csr.sum_duplicates()
             entries = csr.tocoo(copy=False)
@@ -111,7 +115,7 @@ class Observed:
         """How many entries each row has."""
         return self._pattern.row_counts.long()
 
-    def with_values(self, values: Any) -> "Observed":
+    def with_values(self, values: TensorLike) -> "Observed":
         """Other values at the same places, in the order of `self.values`. The indices are shared, not rebuilt."""
         values = checks.real_tensor("values", values, ndim=1, device=self._pattern.device)
         checks.same_device(observed=self._values, values=values)
@@ -119,15 +123,15 @@ class Observed:
             raise InputError(f"values has {len(values)} entries, but {self._pattern.size} are observed.")
         return Observed(self._pattern, values)
 
-    def take_rows(self, rows: Any) -> "Observed":
+    def take_rows(self, rows: TensorLike) -> "Observed":
         """The matrix made of these rows, in this order: a minibatch, for example."""
         rows = checks.index_tensor("rows", rows, self.shape[0], self._pattern.device)
         pattern, entries = self._pattern.take_rows(rows.flatten().to(self._pattern.device))
         return Observed(pattern, self._values.index_select(0, entries))
 
-    def to(self, *args: Any, **kwargs: Any) -> "Observed":
+    def to(self, *args: Destination, **kwargs: Destination) -> "Observed":
         """On another device or in another floating-point dtype, with the arguments of `Tensor.to`."""
-        values, pattern = self._values.to(*args, **kwargs), self._pattern
+        values, pattern = self._values.to(*args, **kwargs), self._pattern  # type: ignore[call-overload, arg-type]
         if not values.is_floating_point():
             raise InputError(f"Observed values must stay floating-point, not {values.dtype}.")
         if values.device != pattern.device:

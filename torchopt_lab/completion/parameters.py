@@ -13,6 +13,7 @@ from torchopt_lab.completion.regression import COUNT_INPUTS
 from torchopt_lab.completion.rows import FoldedRows
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import product
+from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.precision import working_dtype
 
 TRAINABLE = ("columns", "feature_weights", "row_prior")
@@ -49,7 +50,7 @@ class Parameters(NamedTuple):
                 own.copy_(fitted)
 
     def to(self, dtype: torch.dtype) -> "Parameters":
-        return self._make([None if tensor is None else tensor.to(dtype) for tensor in self])
+        return map_tensors(lambda tensor: tensor.to(dtype), self)
 
     def fold_in(
         self,

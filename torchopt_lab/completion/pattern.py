@@ -11,7 +11,9 @@ from torch.nn.functional import embedding_bag, pad
 from torchopt_lab.core.sparse import csr_from_starts
 
 BLOCK_ROWS = 8192
+"""The usual height of a block of rows, which bounds a sweep's temporaries."""
 _REGISTER = 8
+"""The float32 numbers in one 256-bit SIMD register."""
 
 
 class Block(NamedTuple):
@@ -139,6 +141,6 @@ class Pattern:
 
     def _padded(self, table: Tensor) -> Tensor:
         """With zero columns up to whole SIMD registers, where the kernels are twice as fast, if that pays."""
-        spare = -table.shape[1] % _REGISTER
+        padding = -table.shape[1] % _REGISTER
         repaid = table.shape[1] > 2 and self.size > 8 * (self.n_rows + self.n_cols)
-        return pad(table, (0, spare)) if spare and repaid else table
+        return pad(table, (0, padding)) if padding and repaid else table

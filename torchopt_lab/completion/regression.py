@@ -9,6 +9,7 @@ COUNT_INPUTS = 2
 """`row_inputs` begins with this many columns: 1, and the log of the count."""
 
 _ROUGH = 1e-8
+"""A Gram matrix has lost half of the digits of an eigenvalue this far under its largest."""
 
 
 class FeatureBasis:

@@ -58,22 +58,22 @@ class FoldedRows:
 
     def _asked(self, rows: TensorLike, cols: TensorLike) -> tuple["FoldedRows", Tensor, Tensor]:
         """The rows worth solving for, and the checked indices into them."""
-        rows, cols = entry_indices(self.observed, rows, cols)
+        row_index, col_index = entry_indices(self.observed, rows, cols)
         # Picking rows out copies their entries, which repays itself only if most rows are left out.
-        if 2 * rows.numel() > self.observed.shape[0]:
-            return self, rows, cols
-        needed, rows = rows.unique(return_inverse=True)
+        if 2 * row_index.numel() > self.observed.shape[0]:
+            return self, row_index, col_index
+        needed, places = row_index.unique(return_inverse=True)
         row_features = None if self.row_features is None else self.row_features[needed]
-        return replace(self, observed=self.observed.take_rows(needed), row_features=row_features), rows, cols
+        return replace(self, observed=self.observed.take_rows(needed), row_features=row_features), places, col_index
 
 
 def entry_indices(observed: Observed, rows: TensorLike, cols: TensorLike) -> tuple[Tensor, Tensor]:
     """Checked, broadcast together, and on the device of `observed`."""
     (n_rows, n_cols), device = observed.shape, observed.values.device
-    rows = checks.index_tensor("rows", rows, n_rows).to(device)
-    cols = checks.index_tensor("cols", cols, n_cols).to(device)
+    first = checks.index_tensor("rows", rows, n_rows).to(device)
+    second = checks.index_tensor("cols", cols, n_cols).to(device)
     try:
-        rows, cols = torch.broadcast_tensors(rows, cols)
+        first, second = torch.broadcast_tensors(first, second)
     except RuntimeError:
-        raise InputError(f"rows {tuple(rows.shape)} and cols {tuple(cols.shape)} do not have one shape.") from None
-    return rows, cols
+        raise InputError(f"rows {tuple(first.shape)} and cols {tuple(second.shape)} do not have one shape.") from None
+    return first, second

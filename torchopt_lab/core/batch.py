@@ -1,9 +1,13 @@
 """Leading batch dimensions, which broadcast between a layer's inputs."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 
 
@@ -31,3 +35,15 @@ def flat_batch(tensor: Tensor, shape: torch.Size, own: int) -> Tensor:
     """The tensor with one batch dimension. An input that all items share is not copied."""
     tail = tensor.shape[tensor.ndim - own :]
     return tensor.expand(shape + tail).reshape(shape.numel(), *tail)
+
+
+def check_batch_memory(shape: torch.Size, inputs: Iterable[tuple[Tensor, int]], each: int) -> None:
+    """For inputs as `batch_shape` takes them, and `each` more bytes a problem. A shared input counts once."""
+    count = math.prod(shape)
+    needed = count * each
+    for tensor, own in inputs:
+        if tensor.layout == torch.strided:
+            copies = 1 if math.prod(tensor.shape[:-own]) == 1 else count
+            needed += copies * math.prod(tensor.shape[-own:]) * tensor.element_size()
+    remedy = "Solve fewer problems at once, or use fewer rows."
+    checks.check_memory(f"Holding the data and the answers of {count:,} problem(s)", needed, remedy)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -34,6 +35,12 @@ def relative_gap(objective: float, bound: float, negligible: float) -> float:
 def graded(gap: Tensor, tol: float, finished: Tensor) -> Tensor:
     """OPTIMAL where the returned point's gap proves it; else CONVERGED where the method ended by itself, or LIMIT."""
     return status_where(finished, Status.CONVERGED, gap).masked_fill(gap <= tol, int(Status.OPTIMAL))
+
+
+def in_dtype(result: AnyResult, dtype: torch.dtype) -> AnyResult:
+    """With its solution, objective, bound and gap rounded to the dtype of the user's data."""
+    parts = {name: getattr(result, name) for name in ("solution", "objective", "bound", "gap")}
+    return replace(result, **{name: map_tensors(lambda tensor: tensor.to(dtype), part) for name, part in parts.items()})
 
 
 def unflatten(result: AnyResult, shape: torch.Size) -> AnyResult:

@@ -29,7 +29,7 @@ class Footprint(NamedTuple):
         checks.check_memory(what, 8 * math.prod(batch) * numbers, "Use fewer rows, or solve fewer items at once.")
 
 
-def read_matrix(name: str, value: TensorLike, footprint: Footprint) -> Tensor:
+def read_matrix(name: str, value: MatrixLike, footprint: Footprint) -> Tensor:
     """Finite dense matrices (..., rows, columns), none of them empty. Their size is checked before they are read."""
     matrix = checks.as_tensor(name, value)
     if matrix.ndim < 2 or 0 in matrix.shape:

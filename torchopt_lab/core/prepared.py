@@ -13,6 +13,10 @@ from torchopt_lab.core.reduce import Reduce, one_process
 from torchopt_lab.core.result import Record
 
 
+def _unchanged(state: Any) -> Any:
+    return state
+
+
 @dataclass(frozen=True)
 class Prepared(Generic[AnyResult]):
     """A problem whose data is checked and transformed, with all that comes before and after the loop."""
@@ -29,6 +33,9 @@ class Prepared(Generic[AnyResult]):
     reduce: Reduce = one_process
     shown: Callable[[Record], Record] = as_recorded
     """A step's record as the user sees the problem: a maximum, say, where the solver minimises."""
+    to_checkpoint: Callable[[Any], Any] = _unchanged
+    from_checkpoint: Callable[[Any], Any] = _unchanged
+    """Where the solver works in coordinates of its own, these take a state out of them and back."""
 
     def solve(self) -> AnyResult:
         with solving(self.device):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 
 
 class Domain:
@@ -19,14 +20,22 @@ class Domain:
     `constraints(z, theta) <= 0`. A domain is a constant: no gradient reaches its numbers.
 
     Args:
-        integer, continuous: How many variables of each kind there are.
-        integer_bounds, continuous_bounds: (lower, upper), each a number or one number for each variable. Integer
-            variables need finite bounds, and are 0 or 1 by default.
-        A_ub, b_ub, A_eq, b_eq: Linear constraints, with one column for each entry of x.
+        integer: How many integer variables there are.
+        continuous: How many continuous ones.
+        integer_bounds: Finite (lower, upper), each a number or one number for each variable. By default 0 and 1.
+        continuous_bounds: Likewise, but they may be infinite, as they are by default.
+        A_ub: Linear inequalities, with one column for each entry of x.
+        b_ub: Their right-hand sides.
+        A_eq: Linear equations.
+        b_eq: Their right-hand sides.
         constraints: A torch function of float64 z and theta whose every output is convex in the two together.
 
-    >>> Domain(integer=3, A_ub=[[1, 1, 1]], b_ub=[2])
-    Domain(integer=3, continuous=0)
+    Raises:
+        InputError: If there are no variables, or the bounds or constraints do not match them.
+
+    Examples:
+        >>> Domain(integer=3, A_ub=[[1, 1, 1]], b_ub=[2])
+        Domain(integer=3, continuous=0)
     """
 
     def __init__(
@@ -34,12 +43,12 @@ class Domain:
         integer: int = 0,
         continuous: int = 0,
         *,
-        integer_bounds: tuple[Any, Any] = (0, 1),
-        continuous_bounds: tuple[Any, Any] = (-math.inf, math.inf),
-        A_ub: Any = None,
-        b_ub: Any = None,
-        A_eq: Any = None,
-        b_eq: Any = None,
+        integer_bounds: tuple[TensorLike | float, TensorLike | float] = (0, 1),
+        continuous_bounds: tuple[TensorLike | float, TensorLike | float] = (-math.inf, math.inf),
+        A_ub: TensorLike | None = None,
+        b_ub: TensorLike | None = None,
+        A_eq: TensorLike | None = None,
+        b_eq: TensorLike | None = None,
         constraints: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
         self.integer = checks.whole_number("integer", integer, 0)

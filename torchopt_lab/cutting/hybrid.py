@@ -12,16 +12,27 @@ from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.result import Status
 from torchopt_lab.cutting.neighbours import open_points
 from torchopt_lab.cutting.search import Search
+from torchopt_lab.cutting.state import FIRST_RADIUS
 
 _BATCH = 8
 """Cuts in a round."""
 _SCOUTING_ROUNDS = 40
 """Weak cuts never run out of neighbours, and only the master raises the bound."""
-_SAMPLED_SOLVES = 10
+_SAMPLED_SOLVES, _SAMPLED_GAP = 10, 1e-2
+"""A sample only says where to cut, so its search ends after this many solves or at this gap."""
 _RECUT = 160
+"""How many of the sample's best points are cut again on all the data. One pass serves them all."""
+_RELAXED_GAP, _MOST_RELAXED_ROUNDS = 1e-3, 100
+"""Where the relaxation stops: its cuts only prepare the mixed-integer solves."""
+_IN_OUT_STEPS = np.array([[0.5], [0.1]])
+"""Of the way from the relaxation's best point to its latest solution."""
+_ACTIVE_CUT = 1e-5
+"""A cut this near the highest, relative to the objective, holds the relaxation up."""
+_MASTER_GAP = 0.1
+"""The master need only close all but this fraction of the gap that is left."""
 _SMOOTH_CUTS = 3
-"""So many cuts settle one z if the objective is smooth in theta."""
-_SHARES = np.array([[0.1], [0.01]])
+"""So many cuts cut_and_minimise one z if the objective is smooth in theta."""
+_FRACTIONS = np.array([[0.1], [0.01]])
 """Of the way from the best theta to the master's."""
 
 
@@ -31,7 +42,7 @@ class Hybrid(Search):
         {"start": self._start, "relax": self._relax, "search": self._search, "recut": self._recut}[self.stage]()
         if self.sampled and self.verdict not in (None, Status.INFEASIBLE):
             # Only all the data can end the search: a sample may be unbounded where they are not.
-            self.verdict, self.radius = None, 4.0
+            self.verdict, self.radius = None, FIRST_RADIUS
             self.enter("recut")
 
     def conclude(self) -> None:
@@ -51,13 +62,13 @@ class Hybrid(Search):
             return
         if not self.sampled:
             self.raise_bound(reply.bound)
-        outer = self.drawn_in(reply.points[0])
+        outer = self.nearer_separator(reply.points[0])
         core = outer if self.core is None else self.core
-        found = self.visit(core + np.array([[0.5], [0.1]]) * (outer - core) if self.core is not None else outer[None])
+        found = self.visit(core + _IN_OUT_STEPS * (outer - core) if self.core is not None else outer[None])
         if found.values.min() < self.core_value:
             self.core, self.core_value = found.points[found.values.argmin()], float(found.values.min())
-        close = relative_gap(self.core_value, reply.bound, self.setting.negligible) < 1e-3
-        if close or self.stage_rounds >= min(10 + self.region.size, 100):
+        close = relative_gap(self.core_value, reply.bound, self.setting.negligible) < _RELAXED_GAP
+        if close or self.stage_rounds >= min(10 + self.region.size, _MOST_RELAXED_ROUNDS):
             self._drop_slack_cuts(outer)
             if not self.knows(rounded := self.region.snap(outer)):
                 self.explore(rounded[None])
@@ -68,7 +79,7 @@ class Hybrid(Search):
         if self.region.bounded:
             heights = self.cuts.at(point)
             self.cuts = self.cuts.take(
-                self.region.whole(self.cuts.points) | (heights >= heights.max() - 1e-5 * self.size)
+                self.region.whole(self.cuts.points) | (heights >= heights.max() - _ACTIVE_CUT * self.size)
             )
 
     def _search(self) -> None:
@@ -80,27 +91,33 @@ class Hybrid(Search):
             self._recut()
             return
         open_gap = self.objective - self.bound
-        reply = self.ask(cutoff=self.cutoff, gap=0.1 * open_gap if math.isfinite(open_gap) and discrete else 0.0)
+        reply = self.ask(
+            cutoff=self.cutoff, gap=_MASTER_GAP * open_gap if math.isfinite(open_gap) and discrete else 0.0
+        )
         if not self.sampled:
             self.raise_bound(reply.bound)
             self.stage_rounds = 0
-        elif self.incumbent is not None and relative_gap(self.objective, reply.bound, self.setting.negligible) < 1e-2:
+        elif (
+            self.incumbent is not None
+            and relative_gap(self.objective, reply.bound, self.setting.negligible) < _SAMPLED_GAP
+        ):
             self.enter("recut")
         if reply.points and not discrete:
-            self._steady(self.region.snap(reply.points[0]))
+            self._cut_near_kink(self.region.snap(reply.points[0]))
         self.follow(reply, _BATCH if discrete else 2)
 
-    def _steady(self, point: np.ndarray) -> None:
+    def _cut_near_kink(self, point: np.ndarray) -> None:
         """A z that comes back has a kink at its best theta, which only cuts close around it can describe."""
         whole = self.region.integer
         same = self.cuts.take((self.cuts.points[:, :whole] == point[:whole]).all(1))
         if len(same.values) > _SMOOTH_CUTS and not self.knows(point):
             best = same.points[same.values.argmin()]
-            self.visit(best + _SHARES * (self.drawn_in(point) - best))
+            self.visit(best + _FRACTIONS * (self.nearer_separator(point) - best))
 
     def _neighbours(self) -> np.ndarray:
+        # A point has about size^2 neighbours, and a larger master is worth more effort to avoid.
         effort = min(8 + self.region.size**2 // 12, 200)
-        return open_points(self.region, self.cuts, self.walls, self.cutoff, _BATCH, effort)
+        return open_points(self.region, self.cuts, self.constraint_cuts, self.cutoff, _BATCH, effort)
 
     def _recut(self, count: int = _RECUT) -> None:
         """Discards the sampled cuts, and cuts the most promising of their points on all the data in one pass."""
@@ -109,7 +126,7 @@ class Hybrid(Search):
         self.forget_estimates()
         self.visit(np.unique(np.concatenate([best, promising, self.setting.starts]), axis=0))
         if self.incumbent is not None and self.region.integer < self.region.size:
-            self.settle(self.incumbent, afresh=True)
+            self.cut_and_minimise(self.incumbent, afresh=True)
         if self.region.bounded:
             self.raise_bound(self.ask(cutoff=math.inf, relax=True).bound)
         self.enter("search")

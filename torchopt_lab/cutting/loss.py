@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.rows import Rows, Sample
-from torchopt_lab.cutting.domain import Domain, Region
-from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
+from torchopt_lab.cutting.domain import Domain
 
 _CHUNK_CELLS = 2**19
+"""The numbers in one chunk of rows: 4 MB, so that each point's pass over it finds it in the cache."""
 
 
 class Loss(NamedTuple):
@@ -22,6 +21,16 @@ class Loss(NamedTuple):
     objective: Callable[..., Tensor]
     regularizer: Callable[[Tensor, Tensor], Tensor] | None
     integer: int
+
+    @classmethod
+    def of(
+        cls, objective: Callable[..., Tensor], regularizer: Callable[[Tensor, Tensor], Tensor] | None, domain: Domain
+    ) -> "Loss":
+        if not callable(objective) or not (regularizer is None or callable(regularizer)):
+            raise InputError("objective and regularizer must be functions or modules that take z and theta.")
+        if not isinstance(domain, Domain):
+            raise InputError(f"domain must be a torchopt_lab.cutting.Domain, not a {type(domain).__name__}.")
+        return cls(objective, regularizer, domain.integer)
 
     def row_total(self, point: Tensor, *rows: Tensor) -> Tensor:
         losses = self.objective(point[: self.integer], point[self.integer :], *rows)
@@ -74,15 +83,3 @@ class LossOracle:
         both = self.rows.mean(lambda *rows: tangents(self.loss.row_total, *rows), shape, self.chunk, sample)
         both += tangents(self.loss.regularization)
         return both[:, 0], both[:, 1:]
-
-
-def loss_solver(
-    oracle: LossOracle, domain: Domain, method: Method, warm_start: Tensor | None = None
-) -> OuterApproximation:
-    region = Region.of(domain)
-    origin = torch.from_numpy(region.snap(np.zeros((1, region.size)))).to(oracle.device)
-    # An objective this far under its size at the origin is rounding, and no gap can be relative to it.
-    negligible = 1e-16 * oracle(origin, None)[0].abs().nan_to_num(0.0, 0.0).item()
-    return OuterApproximation(
-        domain, oracle, method, starts=warm_start, negligible=negligible, processes=oracle.rows.processes
-    )

@@ -36,7 +36,7 @@ class Model(NamedTuple):
     """What the master is made from. `height` and `unit` are a value of the objective and a step in it that matters."""
 
     cuts: Cuts
-    walls: Cuts
+    constraint_cuts: Cuts
     excluded: np.ndarray
     centre: np.ndarray
     height: float
@@ -98,8 +98,8 @@ class Master:
         region = self.region
         relax = relax or region.integer == 0
         # Well under the floor, where it seldom makes ties; a steep cut may leave nothing else to hold the objective up.
-        cellar = model.floor - max(model.height - model.floor, model.unit) if model.bounded else -math.inf
-        lower = np.append(np.maximum(model.lower, model.centre - reach), cellar)
+        safe_floor = model.floor - max(model.height - model.floor, model.unit) if model.bounded else -math.inf
+        lower = np.append(np.maximum(model.lower, model.centre - reach), safe_floor)
         upper = np.append(np.minimum(model.upper, model.centre + reach), cutoff)
         if (lower > upper).any() or self.impossible:
             return Reply(Status.INFEASIBLE, (), cutoff)
@@ -119,12 +119,14 @@ class Master:
         """The backend's reply. On an ill-conditioned master, CBC's bound stands only as far as HiGHS agrees."""
         deadline = time.perf_counter() + seconds
         wide = (high - low)[self.region.integer : -1].max(initial=0) > _WIDE
-        if self.witness is None or not (wide or self.steep):
+        if self.second_opinion is None or not (wide or self.steep):
             return self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds)
         reply = self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds / 2)
         if reply.status == Status.UNBOUNDED:
             return reply
-        other = self.witness.solve(low, high, relax=relax, gap=gap, seconds=max(deadline - time.perf_counter(), 0.01))
+        other = self.second_opinion.solve(
+            low, high, relax=relax, gap=gap, seconds=max(deadline - time.perf_counter(), 0.01)
+        )
         if other.status == Status.INFEASIBLE:
             return reply
         if other.status == Status.UNBOUNDED or reply.status in (Status.FAILED, Status.INFEASIBLE):
@@ -136,10 +138,13 @@ class Master:
         old = self.loaded
         if old is None or not self._extends(old, model):
             old = self._begin(model)
-        cuts, walls = model.cuts.take(np.s_[len(old.cuts.values) :]), model.walls.take(np.s_[len(old.walls.values) :])
+        cuts, constraint_cuts = (
+            model.cuts.take(np.s_[len(old.cuts.values) :]),
+            model.constraint_cuts.take(np.s_[len(old.constraint_cuts.values) :]),
+        )
         slopes, heights = self._tightened(cuts, model.floor if model.bounded else -math.inf)
         self._add(slopes, -1.0, self.origin[-1] - heights)
-        self._add(walls.slopes, 0.0, -walls.at(self.origin[:-1]))
+        self._add(constraint_cuts.slopes, 0.0, -constraint_cuts.at(self.origin[:-1]))
         if len(settled := model.excluded[len(old.excluded) :]):
             # At least one variable must leave the value that it has in a settled point.
             signs = np.where(settled > self.region.lower, 1.0, -1.0)
@@ -147,7 +152,7 @@ class Master:
         self.loaded = model
 
     def _extends(self, old: Model, model: Model) -> bool:
-        pairs = (old.cuts.values, model.cuts.values), (old.walls.values, model.walls.values)
+        pairs = (old.cuts.values, model.cuts.values), (old.constraint_cuts.values, model.constraint_cuts.values)
         if not all(np.array_equal(was, now[: len(was)]) for was, now in (*pairs, (old.excluded, model.excluded))):
             return False
         if not (np.array_equal(old.lower, model.lower) and np.array_equal(old.upper, model.upper)):
@@ -168,24 +173,24 @@ class Master:
         self.lower = (np.append(model.lower, -math.inf) - self.origin) / self.units
         self.upper = (np.append(model.upper, model.ceiling) - self.origin) / self.units
         self.backend, self.impossible = self.kind(region.size + 1, region.integer), False
-        self.witness = Highs(region.size + 1, region.integer) if self.kind is Cbc else None
+        self.second_opinion = Highs(region.size + 1, region.integer) if self.kind is Cbc else None
         self.steep = False
         slack = region.limits - region.rows @ model.centre
         self._add(region.rows, 0.0, slack + 1e-3 * region.allowance(model.centre[None], region.rows)[0])
         empty = Cuts.none(region.size)
-        return model._replace(cuts=empty, walls=empty, excluded=model.excluded[:0])
+        return model._replace(cuts=empty, constraint_cuts=empty, excluded=model.excluded[:0])
 
     def _tightened(self, cuts: Cuts, floor: float) -> tuple[np.ndarray, np.ndarray]:
         """Slopes, and heights at the origin. No 0/1 variable need take a cut further down than the floor."""
         region, centre = self.region, self.origin[:-1]
         if floor == -math.inf:
             return cuts.slopes, cuts.at(centre)
-        summits = np.where(cuts.slopes > 0, region.upper, region.lower)
-        tops = cuts.values + (cuts.slopes * (summits - cuts.points)).sum(1)
+        corners = np.where(cuts.slopes > 0, region.upper, region.lower)
+        tops = cuts.values + (cuts.slopes * (corners - cuts.points)).sum(1)
         steepest = np.where(region.two_valued, np.maximum(tops - floor, 0)[:, None], math.inf)
         slopes = cuts.slopes.clip(-steepest, steepest)
         # Measured from the cut's own point, since `tops` may be so large that it has lost the value.
-        values = cuts.values + ((cuts.slopes - slopes) * (summits - cuts.points)).sum(1)
+        values = cuts.values + ((cuts.slopes - slopes) * (corners - cuts.points)).sum(1)
         return slopes, Cuts(cuts.points, values, slopes).at(centre)
 
     def _add(self, slopes: np.ndarray, last: float, limits: np.ndarray) -> None:
@@ -211,5 +216,5 @@ class Master:
         steps = rows[:, :-1]
         steps[np.abs(steps) < (_SMALLEST_CONTINUOUS if last else _NOISE)] = 0
         self.backend.add(rows, limits)
-        if self.witness is not None:
-            self.witness.add(rows, limits)
+        if self.second_opinion is not None:
+            self.second_opinion.add(rows, limits)

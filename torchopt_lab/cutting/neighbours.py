@@ -13,12 +13,14 @@ _KEPT = 12
 """How many of one point's neighbours join the search."""
 
 
-def open_points(region: Region, cuts: Cuts, walls: Cuts, cutoff: float, count: int, effort: int) -> np.ndarray:
+def open_points(
+    region: Region, cuts: Cuts, constraint_cuts: Cuts, cutoff: float, count: int, effort: int
+) -> np.ndarray:
     """Up to `count` new points where every cut is below `cutoff`, lowest first.
 
     It searches best first from the points that have cuts, through the neighbours of at most `effort` points.
     """
-    moves, whole = _Moves(region, cuts, walls), cuts.take(region.whole(cuts.points))
+    moves, whole = _Moves(region, cuts, constraint_cuts), cuts.take(region.whole(cuts.points))
     queue = sorted(zip(whole.values.tolist(), (point.tobytes() for point in whole.points), strict=True))
     seen = {key for _, key in queue}
     found: list[tuple[float, bytes]] = []
@@ -39,12 +41,14 @@ def open_points(region: Region, cuts: Cuts, walls: Cuts, cutoff: float, count: i
 class _Moves:
     """Raising one variable by 1, lowering one by 1, or both. An extra last variable stands for "none"."""
 
-    def __init__(self, region: Region, cuts: Cuts, walls: Cuts) -> None:
+    def __init__(self, region: Region, cuts: Cuts, constraint_cuts: Cuts) -> None:
         self.region, origin = region, np.zeros(region.size)
         self.slopes, self.heights = np.pad(cuts.slopes, ((0, 0), (0, 1))), cuts.at(origin)
         self.by_variable = np.ascontiguousarray(self.slopes.T)
-        self.barriers = np.pad(np.concatenate([region.rows, walls.slopes]), ((0, 0), (0, 1)))
-        self.room = np.concatenate([region.limits, -walls.at(origin)]) + FEASIBILITY * np.abs(self.barriers).max(1)
+        self.constraint_rows = np.pad(np.concatenate([region.rows, constraint_cuts.slopes]), ((0, 0), (0, 1)))
+        self.limits = np.concatenate([region.limits, -constraint_cuts.at(origin)]) + FEASIBILITY * np.abs(
+            self.constraint_rows
+        ).max(1)
 
     def lowest(self, centre: np.ndarray, ceiling: float) -> tuple[list[float], np.ndarray]:
         """The highest cut at the few best neighbours under `ceiling`, and those neighbours."""
@@ -59,8 +63,8 @@ class _Moves:
 
         # The cuts that are highest at the centre rule out most moves, so the rest see few.
         rough = highest(self.slopes[top], heights[top])
-        if len(self.barriers):
-            rough[highest(self.barriers, self.barriers @ padded - self.room) > 0] = np.inf
+        if len(self.constraint_rows):
+            rough[highest(self.constraint_rows, self.constraint_rows @ padded - self.limits) > 0] = np.inf
         rough[ups[:, None] == downs] = np.inf
         first, second = np.nonzero(rough < ceiling)
         up, down = ups[first], downs[second]

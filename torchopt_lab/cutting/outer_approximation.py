@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.finishing import relative_gap
-from torchopt_lab.core.loop import Budget, Measure, run
+from torchopt_lab.core.finishing import build_result, relative_gap
+from torchopt_lab.core.loop import Budget, Measure, Run, run
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.processes import ALONE, Processes
-from torchopt_lab.core.result import Record, Status
+from torchopt_lab.core.result import Record, Result, Status
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.hybrid import Hybrid
 from torchopt_lab.cutting.leader import Evaluate, LeaderAndFollowers
@@ -33,6 +33,8 @@ from torchopt_lab.cutting.state import CuttingState, first_state
 from torchopt_lab.mip.choice import BACKENDS
 
 METHODS: dict[str, type[Search]] = {"hybrid": Hybrid, "exact": Exact, "stochastic": Stochastic}
+_WORTH_SAMPLING = 8
+"""Sampling saves the default method nothing unless the data has this many times the rows of a sample."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,7 @@ class Method:
         if n_rows is None or self.name == "exact":
             return None
         size = self.sample_size or math.ceil(10 * math.sqrt(n_rows))
-        # Sampling saves the default method nothing unless the sample is a small share.
-        worthwhile = n_rows > (8 * size if self.name == "hybrid" and self.sample_size is None else size)
+        worthwhile = n_rows > (_WORTH_SAMPLING * size if self.name == "hybrid" and self.sample_size is None else size)
         return size if worthwhile else None
 
 
@@ -72,7 +73,8 @@ class Answer(NamedTuple):
 
 
 class OuterApproximation:
-    """
+    """The solver of one problem.
+
     Args:
         starts: (m, size) points to cut first; the best feasible one is the first incumbent. They are rounded and
             moved within the bounds. By default, the point nearest to zero.
@@ -146,6 +148,21 @@ class OuterApproximation:
         gap = relative_gap(state.objective, state.bound, self.setting.negligible)
         proved = point is not None and gap <= budget.tol
         return Answer(point, state.objective, state.bound, gap, Status.OPTIMAL if proved else status)
+
+    def result(self, ran: Run[CuttingState], budget: Budget) -> Result[Tensor]:
+        """`finish` as a float64 result. Without an answer, the solution is NaN."""
+        point, objective, bound, gap, status = self.finish(ran.state, budget)
+        missing = torch.full((self.region.size,), math.nan, dtype=torch.float64, device=self.setting.oracle.device)
+        return build_result(
+            Result,
+            budget,
+            ran.history,
+            solution=missing if point is None else point,
+            objective=missing.new_tensor(objective),
+            bound=None if bound is None else missing.new_tensor(bound),
+            gap=None if gap is None else missing.new_tensor(gap),
+            status=missing.new_tensor(int(status), dtype=torch.long),
+        )
 
     def solve(self, budget: Budget, state: CuttingState | None = None) -> tuple[Answer, tuple[Record, ...]]:
         ran = run(self, budget, state, self.group.processes.reduce)

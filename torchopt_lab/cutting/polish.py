@@ -10,6 +10,9 @@ from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Region
 
 _ITERATIONS = 100
+"""SciPy's default for SLSQP."""
+_OVERFLOW = 1e30
+"""Stands in for a value that is not finite, so that the line search backs off."""
 _RUNAWAY = 1e6
 """A step so long that the units no longer apply; the objective may be unbounded."""
 
@@ -24,7 +27,7 @@ def polish(
     units: np.ndarray,
     size: float,
     objective: Callable[[np.ndarray], Cuts],
-    walls: Callable[[np.ndarray], Cuts],
+    constraint_cuts_at: Callable[[np.ndarray], Cuts],
     late: Callable[[], bool],
 ) -> Cuts:
     """The cut where SLSQP ends, from the one in `start`. A poor point costs rounds, but never the proof.
@@ -53,7 +56,7 @@ def polish(
             raise _Stop
         cut = cut_at(step)
         if not cut.finite().all():
-            return 1e30, np.zeros(len(free))
+            return _OVERFLOW, np.zeros(len(free))
         last = cut
         if np.abs(step).max() > _RUNAWAY:
             raise _Stop
@@ -69,14 +72,14 @@ def polish(
     if not len(free):
         return cut_at(np.empty(0))
     constraints = linear("ineq", *region.at_most) + linear("eq", *region.equal)
-    if len((first := walls(origin)).values):
+    if len((first := constraint_cuts_at(origin)).values):
         norms = np.maximum(np.abs(first.slopes[:, free] * units).max(1), np.abs(first.values))
         norms[norms == 0] = 1
         constraints.append(
             {
                 "type": "ineq",
-                "fun": lambda step: -walls(place(step)).values / norms,
-                "jac": lambda step: -walls(place(step)).slopes[:, free] * units / norms[:, None],
+                "fun": lambda step: -constraint_cuts_at(place(step)).values / norms,
+                "jac": lambda step: -constraint_cuts_at(place(step)).slopes[:, free] * units / norms[:, None],
             }
         )
     bounds = np.column_stack([lower - origin, upper - origin])[free] / units[:, None]

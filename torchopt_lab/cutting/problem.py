@@ -1,26 +1,18 @@
-"""A batch of problems with a user's loss: checking the data, solving, and attaching gradients."""
+"""A batch of problems with a user's loss: its checked data and warm starts, and the type of its solution."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape, flat_batch
+from torchopt_lab.core.batch import batch_shape, check_batch_memory, flat_batch
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.precision import solving
-from torchopt_lab.core.result import Result, Status
-from torchopt_lab.core.rows import Rows
-from torchopt_lab.cutting.batch import check_batch_memory, solve_each
+from torchopt_lab.core.inputs import read_start
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.domain import Domain
-from torchopt_lab.cutting.gradients import attach
-from torchopt_lab.cutting.loss import Loss, LossOracle, loss_solver
-from torchopt_lab.cutting.outer_approximation import Method
-from torchopt_lab.cutting.stationary import Conditions
 
 _PROBLEM_BYTES = 4000
 """The Python objects that each problem of a batch keeps."""
@@ -36,7 +28,7 @@ class Variables(NamedTuple):
     continuous: Tensor
 
 
-def checked_data(data: Sequence[Any], ndims: Sequence[int] | None, size: int) -> tuple[list[Tensor], torch.Size]:
+def read_data(data: Sequence[TensorLike], ndims: Sequence[int] | None, size: int) -> tuple[list[Tensor], torch.Size]:
     """The data with one batch dimension, and the shape that it stands for. `size` counts the variables."""
     if not data or (ndims is not None and len(ndims) != len(data)):
         expected = "at least one" if ndims is None else f"{len(ndims)}, one for each entry of data_ndim"
@@ -60,40 +52,15 @@ def checked_data(data: Sequence[Any], ndims: Sequence[int] | None, size: int) ->
     return flat, shape
 
 
-def solve_batch(
-    loss: Loss, domain: Domain, method: Method, data: Sequence[Tensor], starts: Tensor | None, budget: Budget
-) -> Result[Tensor]:
-    """In float64 with one batch dimension. The solution, z followed by theta, and the objective have gradients."""
-    with solving(data[0].device):
-        # Autograd cannot use tensors that were made in inference mode.
-        data = [tensor.clone() if tensor.is_inference() else tensor for tensor in data]
-    problems = list(zip(*(tensor.unbind() for tensor in data), strict=True))
-    with solving(data[0].device):
-        oracles = [LossOracle(loss, Rows([tensor.detach() for tensor in rows])) for rows in problems]
-        result = solve_each(
-            lambda index: loss_solver(oracles[index], domain, method, None if starts is None else starts[index]),
-            len(oracles),
-            budget,
-        )
-        proved = (result.status == Status.OPTIMAL).tolist()
-        for index, oracle in enumerate(oracles):
-            if proved[index] and domain.continuous:
-                _refine(oracle, domain, result, index)
-    answers = [
-        attach(oracles[index], domain, rows, result.solution[index], result.objective[index], proved=proved[index])
-        for index, rows in enumerate(problems)
-    ]
-    solution, objective = map(torch.stack, zip(*answers, strict=True))
-    return replace(result, solution=solution, objective=objective, seconds=budget.seconds)
+def read_starts(pair: object, domain: Domain, shape: torch.Size, device: torch.device) -> Tensor:
+    """A `warm_start` (z, theta) as (batch, variables)."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError("warm_start must be a pair (z, theta); give an empty list for a part with no variables.")
+    z, theta = (checks.as_tensor("warm_start", part).to(device) for part in pair)
+    z = read_start(z, shape, domain.integer, "integer variable", device)
+    return torch.cat([z, read_start(theta, shape, domain.continuous, "continuous variable", device)], 1)
 
 
-def _refine(oracle: LossOracle, domain: Domain, result: Result[Tensor], index: int) -> None:
-    """Takes theta to full precision in place. A small gap alone fixes only half of its digits."""
-    assert result.bound is not None and result.gap is not None
-    # An objective without second derivatives keeps the answer that it has.
-    with suppress(NotImplementedError):
-        point, value = Conditions(oracle, domain, result.solution[index].cpu().numpy().copy()).refined()
-        before, bound = result.objective[index].item(), min(result.bound[index].item(), value)
-        result.solution[index], result.objective[index], result.bound[index] = torch.from_numpy(point), value, bound
-        if before > bound:
-            result.gap[index] *= (value - bound) / (before - bound)
+def answer_dtype(data: Sequence[Tensor]) -> torch.dtype:
+    dtypes = [tensor.dtype for tensor in data if tensor.is_floating_point()]
+    return reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])

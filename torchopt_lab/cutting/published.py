@@ -46,7 +46,7 @@ class Stochastic(Search):
             return
         point = self.region.snap(reply.points[0])
         repeated, promised = self.knows(point), max(self.cuts.at(point).max(), self.setting.lower_bound)
-        self.settle(point, afresh=self.sample is not None)
+        self.cut_and_minimise(point, afresh=self.sample is not None)
         if self.latest is None:
             if repeated:
                 self.follow(reply)

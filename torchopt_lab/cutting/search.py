@@ -9,6 +9,7 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Status
 from torchopt_lab.core.rows import Sample
+from torchopt_lab.cutting.constraints import constraint_cuts_at, require_finite
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.leader import Evaluate
@@ -16,11 +17,16 @@ from torchopt_lab.cutting.master import Master, Model, continuous_units, near_bo
 from torchopt_lab.cutting.oracle import Oracle
 from torchopt_lab.cutting.polish import polish
 from torchopt_lab.cutting.state import CuttingState
-from torchopt_lab.cutting.walls import require_finite, walls_at
 from torchopt_lab.mip.backend import Reply
 
 _FAR = 1e20
+"""A point this far out counts as infinite, as it does for the backends."""
 _RETREATS = 60
+"""Halvings of the way to a point that overflows: more than float64 has bits."""
+_REFUTED = 1e-9
+"""A value this far under the bound, relative to the objective, is more than rounding."""
+_NEARLY_ACTIVE = 1e4
+"""A constraint within this many times its allowance leaves a tangent, although it holds."""
 _NEAR = 100.0
 """How far from the incumbent theta is first cut, in steps that change the objective by its own size."""
 _LEAST_SLICE = 5.0
@@ -50,15 +56,22 @@ class Search:
         self.round, self.stage, self.stage_rounds = state.round, state.stage, state.stage_rounds
         self.sampled, self.radius, self.verdict = state.sampled, state.radius, state.verdict
         self.objective, self.bound, self.core_value = state.objective, state.bound, state.core_value
-        self.former_bound = state.bound
+        self.previous_bound = state.bound
         self.cuts = Cuts(*(part.cpu().numpy() for part in (state.points, state.values, state.slopes)))
-        self.walls = Cuts(*(part.cpu().numpy() for part in (state.wall_points, state.wall_values, state.wall_slopes)))
+        self.constraint_cuts = Cuts(
+            *(
+                part.cpu().numpy()
+                for part in (state.constraint_points, state.constraint_values, state.constraint_slopes)
+            )
+        )
         self.excluded = state.excluded.cpu().numpy()
         self.incumbent = None if state.incumbent is None else state.incumbent.cpu().numpy()
         self.core = None if state.core is None else state.core.cpu().numpy()
 
     def close(self) -> CuttingState:
-        held = vars(self) | self.cuts._asdict() | {f"wall_{name}": part for name, part in self.walls._asdict().items()}
+        """The state after this round. Its fields are the attributes of the same names, and the parts of the cuts."""
+        of_constraints = {f"constraint_{name}": part for name, part in self.constraint_cuts._asdict().items()}
+        held = vars(self) | self.cuts._asdict() | of_constraints
         parts = {field.name: held[field.name] for field in fields(CuttingState)}
         arrays = {name: checks.as_tensor(name, part) for name, part in parts.items() if isinstance(part, np.ndarray)}
         parts.update(arrays)
@@ -105,8 +118,8 @@ class Search:
     def tangents(self, points: np.ndarray) -> Cuts:
         return Cuts(points, *self.evaluate(points, self.sample))
 
-    def walls_at(self, point: np.ndarray) -> Cuts:
-        return walls_at(self.setting.domain, point, self.setting.oracle.device)
+    def constraint_cuts_at(self, point: np.ndarray) -> Cuts:
+        return constraint_cuts_at(self.setting.domain, point, self.setting.oracle.device)
 
     def visit(self, points: np.ndarray) -> Cuts:
         """Takes cuts at the points. One where the objective overflows is first drawn in towards a known point."""
@@ -124,7 +137,9 @@ class Search:
     def record(self, found: Cuts) -> None:
         self.cuts = self.cuts.join(found)
         self.check_convex(found)
-        feasible = self.region.whole(found.points) & self.region.holds(found.points) & self._within_walls(found.points)
+        feasible = (
+            self.region.whole(found.points) & self.region.holds(found.points) & self._meets_constraints(found.points)
+        )
         for point, value in zip(found.points[feasible], found.values[feasible].tolist(), strict=True):
             self.consider(point, value)
         if not self.sampled:
@@ -137,7 +152,7 @@ class Search:
     def consider(self, point: np.ndarray, value: float) -> None:
         if value < self.objective:
             self.incumbent, self.objective = point, value
-            if not self.sampled and value < self.bound - 1e-9 * self.size:
+            if not self.sampled and value < self.bound - _REFUTED * self.size:
                 # The point refutes the bound, so nothing that the master has said is kept.
                 self.bound = self.setting.lower_bound
                 self.setting.master.discard()
@@ -145,22 +160,24 @@ class Search:
     def raise_bound(self, bound: float) -> None:
         self.bound = min(max(self.bound, bound), self.objective)
 
-    def _within_walls(self, points: np.ndarray) -> np.ndarray:
+    def _meets_constraints(self, points: np.ndarray) -> np.ndarray:
         """Which points meet the convex constraints. Those that are broken or nearly so leave their tangents."""
         within = np.ones(len(points), dtype=bool)
         if self.setting.domain.constraints is None:
             return within
         for i, point in enumerate(points):
-            walls = self.walls_at(point)
-            require_finite(walls.take(~(walls.values < 0)), "A constraint")
-            allowance = self.region.allowance(point[None], np.nan_to_num(walls.slopes))[0]
-            within[i] = (walls.values <= allowance).all()
-            if len(walls.values):
-                self.walls.check_below(point, walls.values.max(), "A constraint")
-            self.walls = self.walls.join(walls.take(walls.finite() & (walls.values >= -1e4 * allowance)))
+            constraint_cuts = self.constraint_cuts_at(point)
+            require_finite(constraint_cuts.take(~(constraint_cuts.values < 0)), "A constraint")
+            allowance = self.region.allowance(point[None], np.nan_to_num(constraint_cuts.slopes))[0]
+            within[i] = (constraint_cuts.values <= allowance).all()
+            if len(constraint_cuts.values):
+                self.constraint_cuts.check_below(point, constraint_cuts.values.max(), "A constraint")
+            self.constraint_cuts = self.constraint_cuts.join(
+                constraint_cuts.take(constraint_cuts.finite() & (constraint_cuts.values >= -_NEARLY_ACTIVE * allowance))
+            )
         return within
 
-    def settle(self, point: np.ndarray, *, afresh: bool = False) -> None:
+    def cut_and_minimise(self, point: np.ndarray, *, afresh: bool = False) -> None:
         """Takes a cut at a point with whole z, and another at the best theta for that z."""
         whole = self.region.integer
         new, best = afresh or not self.knows(point, whole), self.objective
@@ -174,7 +191,7 @@ class Search:
             continuous_units(self.region, self.cuts, size),
             size,
             lambda point: self.tangents(point[None]),
-            self.walls_at,
+            self.constraint_cuts_at,
             lambda: self.budget.remaining == 0,
         )
         if found is not start:
@@ -215,7 +232,7 @@ class Search:
         # A tight tolerance needs a small unit, to stay clear of the backend's own, but a wide gap needs a large one.
         unit = self.size * min(max(1e4 * self.budget.tol, 1e-4), 1.0)
         bounds = near_bounds(self.region, self.cuts, centre, self.size)
-        model = Model(self.cuts, self.walls, self.excluded, centre, height, unit, floor, ceiling, *bounds)
+        model = Model(self.cuts, self.constraint_cuts, self.excluded, centre, height, unit, floor, ceiling, *bounds)
         return model._replace(unit=max(unit, 1e-3 * (height - floor))) if model.bounded else model
 
     def known_range(self) -> tuple[float, float]:
@@ -229,10 +246,10 @@ class Search:
             self.end(Status.INFEASIBLE)
         if not reply.points:
             return
-        points = np.array([self.drawn_in(point) for point in self.region.snap(np.array(reply.points[:count]))])
+        points = np.array([self.nearer_separator(point) for point in self.region.snap(np.array(reply.points[:count]))])
         new = np.unique(points[[not self.knows(point) for point in points]], axis=0)
         if self.knows(points[0]):
-            self._leave(points[0], stuck=not len(new) and self.bound <= self.former_bound)
+            self._leave(points[0], stuck=not len(new) and self.bound <= self.previous_bound)
         before = self.objective
         self.explore(new)
         if reply.status == Status.UNBOUNDED and self.objective < before - abs(before):
@@ -241,7 +258,7 @@ class Search:
             if np.isinf(np.where(last > 0, self.region.upper, self.region.lower)[np.abs(last) > _FAR]).any():
                 self.end(Status.UNBOUNDED)
 
-    def drawn_in(self, point: np.ndarray) -> np.ndarray:
+    def nearer_separator(self, point: np.ndarray) -> np.ndarray:
         """A point with theta nearer the incumbent's whose cut rules this one out too, or else this one.
 
         Cuts from far away are so steep that backends misjudge the master, and they say little about the optimum.
@@ -262,7 +279,7 @@ class Search:
     def explore(self, points: np.ndarray) -> None:
         if self.region.integer < self.region.size:
             for point in points:
-                self.settle(point)
+                self.cut_and_minimise(point)
         elif len(points):
             self.visit(points)
 

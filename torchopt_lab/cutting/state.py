@@ -8,8 +8,13 @@ from torch import Tensor
 
 from torchopt_lab.core.state import checkpointed
 
+FIRST_RADIUS = 4.0
+"""In units of each variable. It grows tenfold whenever the box holds no useful point."""
 
-@checkpointed(formerly="State")
+
+@checkpointed(
+    formerly="State", renamed={f"wall_{part}": f"constraint_{part}" for part in ("points", "values", "slopes")}
+)
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CuttingState:
     """The same in every process. The tensors are on the CPU, beside the master, which is rebuilt from them."""
@@ -24,9 +29,9 @@ class CuttingState:
     points: Tensor
     values: Tensor
     slopes: Tensor
-    wall_points: Tensor
-    wall_values: Tensor
-    wall_slopes: Tensor
+    constraint_points: Tensor
+    constraint_values: Tensor
+    constraint_slopes: Tensor
     """Tangents to the convex constraints."""
     excluded: Tensor
     """0/1 points that are settled, and that the master may not offer again."""
@@ -35,7 +40,7 @@ class CuttingState:
     bound: float
     core: Tensor | None
     core_value: float
-    """The best point of the relaxation, towards which its cuts are drawn."""
+    """The best point of the relaxation, towards which its cuts are drawn (in-out separation)."""
     radius: float
     """How far to look while the cuts do not yet bound the master."""
     verdict: int | None
@@ -52,15 +57,15 @@ def first_state(size: int, bound: float, sampled: bool) -> CuttingState:
         points=table,
         values=column,
         slopes=table,
-        wall_points=table,
-        wall_values=column,
-        wall_slopes=table,
+        constraint_points=table,
+        constraint_values=column,
+        constraint_slopes=table,
         excluded=table,
         incumbent=None,
         objective=math.inf,
         bound=bound,
         core=None,
         core_value=math.inf,
-        radius=4.0,
+        radius=FIRST_RADIUS,
         verdict=None,
     )

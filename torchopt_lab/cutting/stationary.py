@@ -6,14 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt_lab.cutting.constraints import constraint_cuts_at, constraint_values
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.loss import LossOracle, slope
-from torchopt_lab.cutting.walls import constraint_values, walls_at
 
 _TIGHT = 100.0
 """A constraint is active within this many times its rounding allowance."""
 _NEWTON_STEPS = 3
+"""From half of the digits, quadratic convergence needs no more."""
+_DEPENDENT, _FLAT = 1e-10, 1e-11
+"""Singular values of the unit normals, and eigenvalues of the unit-diagonal Hessian, that count as zero."""
+_CONVERGED, _VALUE_ROUNDING = 1e-13, 1e-9
+"""A relative residual that is only rounding, and a rise of the objective that is."""
 
 
 class Conditions:
@@ -37,7 +42,7 @@ class Conditions:
         values = np.concatenate([point - region.upper, region.lower - point, region.rows @ point - region.limits])
         slopes = np.concatenate([identity, -identity, region.rows])
         linear = Cuts(np.broadcast_to(point, slopes.shape), values, slopes)
-        return linear.join(walls_at(self.domain, point, self.oracle.device))
+        return linear.join(constraint_cuts_at(self.domain, point, self.oracle.device))
 
     def _move(self, point: np.ndarray) -> None:
         from scipy.optimize import nnls
@@ -53,7 +58,7 @@ class Conditions:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.copy()).to(self.oracle.device)
 
-    def _hessian(self, wall_weights: np.ndarray) -> np.ndarray:
+    def _hessian(self, constraint_multipliers: np.ndarray) -> np.ndarray:
         """Of the Lagrangian."""
         loss, count = self.oracle.loss, self.domain.continuous
 
@@ -64,7 +69,9 @@ class Conditions:
                 return torch.stack([slope(entry, leaf)[self.free] for entry in first[self.free]])
 
         def rest(point: Tensor) -> Tensor:
-            return loss.regularization(point) + constraint_values(self.domain, point) @ self._tensor(wall_weights)
+            return loss.regularization(point) + constraint_values(self.domain, point) @ self._tensor(
+                constraint_multipliers
+            )
 
         of_rows = self.oracle.rows.mean(
             lambda *rows: curvature(loss.row_total, *rows), (count, count), self.oracle.chunk, None
@@ -77,11 +84,11 @@ class Conditions:
         units = np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1.0) ** -0.5
         normals = self.normals * units
         norms = np.linalg.norm(normals, axis=1)
-        across = np.linalg.pinv(normals / norms[:, None], 1e-10) / norms
+        across = np.linalg.pinv(normals / norms[:, None], _DEPENDENT) / norms
         along = np.eye(len(units)) - across @ normals
         values, vectors = np.linalg.eigh(along @ (units[:, None] * self.hessian * units) @ along)
-        kept = units[:, None] * vectors[:, values > 1e-11]
-        self.inverse, self.across = kept / values[values > 1e-11] @ kept.T, units[:, None] * across
+        kept = units[:, None] * vectors[:, values > _FLAT]
+        self.inverse, self.across = kept / values[values > _FLAT] @ kept.T, units[:, None] * across
 
     @property
     def error(self) -> float:
@@ -101,9 +108,13 @@ class Conditions:
             self._move(point.clip(*region.bounds_given_z(point)))
             every = self._constraints(self.point)
             feasible = (every.values <= region.allowance(self.point[None], every.slopes)[0]).all()
-            if not (feasible and self.value <= best[1] + 1e-9 * abs(best[1]) and self.error <= max(error, 1e-13)):
+            if not (
+                feasible
+                and self.value <= best[1] + _VALUE_ROUNDING * abs(best[1])
+                and self.error <= max(error, _CONVERGED)
+            ):
                 break
             best = self.point, self.value
-            if self.error < 1e-13:
+            if self.error < _CONVERGED:
                 break
         return best

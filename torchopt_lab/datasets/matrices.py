@@ -11,6 +11,7 @@ from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import randomness
 
 _BLOCK_CELLS = 2**22
+"""The matrix is drawn a block at a time, so that it is never held whole."""
 
 
 class Planted(NamedTuple):

@@ -11,11 +11,13 @@ from torchopt_lab.decomposable.master import Master
 from torchopt_lab.decomposable.oracle import Oracle
 
 _MOST_NEWTON_STEPS = 40
+"""For an exact centre. A backstop, since centring ends at the first full step."""
 _NEGLIGIBLE = 1e-7
+"""Of what the terms change across the box: the size under which a minimum counts as zero."""
 
 
 @dataclass
-class State:
+class BundleState:
     master: Master
     best: np.ndarray
     upper: float
@@ -25,7 +27,7 @@ class State:
     """Whether the minimum is known to be a whole number."""
 
     @classmethod
-    def first(cls, oracle: Oracle) -> "State":
+    def first(cls, oracle: Oracle) -> "BundleState":
         master = Master(oracle)
         return cls(master, master.theta, master.first_value, master.bound())
 
@@ -60,10 +62,10 @@ class Bundle:
         """`enough` is a difference between the bounds that ends the search whatever the tolerance."""
         self.oracle, self.enough = oracle, enough
 
-    def start(self) -> State:
-        return State.first(self.oracle)
+    def start(self) -> BundleState:
+        return BundleState.first(self.oracle)
 
-    def step(self, state: State, budget: Budget) -> State:
+    def step(self, state: BundleState, budget: Budget) -> BundleState:
         if self._is_close(state, budget.tol * abs(state.upper)):
             return state
         master, difference = state.master, state.upper - state.lower
@@ -71,19 +73,19 @@ class Bundle:
         rough = max(3, round(math.log(master.layout.count, 5)))
         steps = rough if difference < 0.8 * state.last_difference else _MOST_NEWTON_STEPS
         wanted = max(difference / 3, 1e-15 * abs(state.upper))
-        master.centre(min(master.softness, wanted / master.barriers), steps=steps)
+        master.centre(min(master.mu, wanted / master.barriers), steps=steps)
         state.last_difference = difference
         state.lower = max(state.lower, master.bound())
         if not self._is_close(state, budget.tol * abs(state.upper)):
             state.visit(master.theta)
         return state
 
-    def measure(self, state: State) -> Measure:
+    def measure(self, state: BundleState) -> Measure:
         figures = [state.upper, 0.0 if self._is_close(state, 0.0) else state.gap, state.lower]
         return Measure(*torch.tensor(figures, dtype=torch.float64, device=self.oracle.device))
 
-    def finish(self, state: State) -> None:
+    def finish(self, state: BundleState) -> None:
         """Makes `upper` the value at `best`, which in this method it always is."""
 
-    def _is_close(self, state: State, difference: float) -> bool:
+    def _is_close(self, state: BundleState, difference: float) -> bool:
         return state.upper - state.lower <= max(difference, self.enough)

@@ -8,6 +8,7 @@ from torchopt_lab.decomposable.cuts import along
 from torchopt_lab.decomposable.oracle import Answer
 
 _NEWTON_STEPS = 60
+"""A backstop for the damped Newton method."""
 
 
 class InnerHull:
@@ -47,9 +48,9 @@ class InnerHull:
             own = spokes[..., moving]
             # QR, because the hulls grow so thin that the Hessian itself would lose every digit.
             basis, triangle[moving] = np.linalg.qr((own / (1 - along(own, self._polar[:, moving]))).T)
-            pull = basis.sum(1)
-            decrement = np.linalg.norm(pull, axis=1)
-            self._polar[:, moving] -= np.linalg.solve(triangle[moving], pull[..., None])[..., 0].T / (1 + decrement)
+            gradient = basis.sum(1)
+            decrement = np.linalg.norm(gradient, axis=1)
+            self._polar[:, moving] -= np.linalg.solve(triangle[moving], gradient[..., None])[..., 0].T / (1 + decrement)
             moving = moving[decrement > 0.01]
             if not len(moving):
                 break

@@ -13,8 +13,11 @@ from torchopt_lab.core import checks
 from torchopt_lab.decomposable.terms import Terms
 
 _NARROW_BAND = 32
+"""Banded Cholesky serves a band this narrow, or one with at most `_BAND_FILL` cells for each entry."""
 _BAND_FILL = 40
+"""Beyond that, a general sparse factorisation does less work."""
 _USUAL_ROUNDS = 30
+"""For the estimate of the cuts' memory."""
 
 
 class Member(NamedTuple):

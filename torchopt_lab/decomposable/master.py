@@ -1,7 +1,7 @@
 """The barrier centre of the cuts, by warm-started primal-dual Newton steps, and the bound that its duals prove.
 
 The problem is: minimise sum z_i + ridge |theta|^2 / 2 over the box, with each height z_i above its term's cuts. At
-the centre, every slack times its dual equals `softness`, the 1/t of the barrier.
+the centre, every slack times its dual equals `mu`, the barrier parameter.
 """
 
 import math
@@ -14,16 +14,20 @@ from torchopt_lab.decomposable.cuts import Cuts, along, combined
 from torchopt_lab.decomposable.oracle import Answer, Oracle, dot
 
 _TO_BOUNDARY = 0.95
+"""The fraction of the step to the boundary that is taken (Nocedal and Wright, section 14.2)."""
 _FARTHEST = 1e4
+"""Times the size of theta: how much of a vast box counts towards `swing`."""
 _ROUNDING = 2.0**-52
+"""The machine epsilon of float64."""
 _SIDES = np.array([[1.0], [-1.0]])
+"""The signs of theta in the slacks of the lower and the upper limits."""
 
 
 class Elimination(NamedTuple):
     """One block's part of the Newton system, once its heights are eliminated."""
 
     slacks: np.ndarray
-    stiffness: np.ndarray
+    barrier_curvature: np.ndarray
     total: np.ndarray
     mean: np.ndarray
     centred: np.ndarray
@@ -34,8 +38,8 @@ class Master:
         """Queries every term at the centre of the box."""
         self.oracle, self.layout = oracle, oracle.layout
         # A fixed coordinate has no interior. It gets a stand-in range, on which nothing depends.
-        spare = np.where(oracle.free, 0.0, 1 + np.abs(oracle.low))
-        self.box = np.stack([oracle.low - spare, oracle.high + spare])
+        margin = np.where(oracle.free, 0.0, 1 + np.abs(oracle.low))
+        self.box = np.stack([oracle.low - margin, oracle.high + margin])
         self._interior = np.nextafter(self.box, self.box[::-1])
         self.curvature = oracle.ridge * oracle.free
         # Slightly off it, since a symmetric point is where kinks mislead autograd and a concave term looks flat.
@@ -44,13 +48,13 @@ class Master:
         answers = oracle.ask_all(self.theta)
         self.cuts = [Cuts.of(block, answer) for block, answer in zip(self.layout.blocks, answers, strict=True)]
         self.first_value = oracle.total(self.theta, [answer.values for answer in answers])
-        self.softness = max(self.first_value - self.bound(), 0.0) / self.barriers or 1.0
-        self.box_duals = self.softness / self.room
+        self.mu = max(self.first_value - self.bound(), 0.0) / self.barriers or 1.0
+        self.box_duals = self.mu / self.box_slacks
         for cuts in self.cuts:
-            cuts.heights = cuts.heights + self.softness
+            cuts.heights = cuts.heights + self.mu
 
     @property
-    def room(self) -> np.ndarray:
+    def box_slacks(self) -> np.ndarray:
         """The distances to the lower and upper limits."""
         return _SIDES * (self.theta - self.box)
 
@@ -63,9 +67,9 @@ class Master:
         apart = self.theta[cuts.block.support] - answer.points
         level, height = answer.values + (answer.slopes * apart).sum(0), cuts.heights
         # Raising a height restores feasibility. The new slack is as wide as the cut was deep.
-        slack = np.maximum(np.abs(height - level), self.softness)
+        slack = np.maximum(np.abs(height - level), self.mu)
         cuts.heights = np.where(answer.asked, np.maximum(height, level + slack), height)
-        np.copyto(cuts.duals, np.where(level > height, 0.5, self.softness / slack), where=new)
+        np.copyto(cuts.duals, np.where(level > height, 0.5, self.mu / slack), where=new)
         cuts.duals = cuts.weights
 
     def bound(self) -> float:
@@ -88,59 +92,61 @@ class Master:
         steepness = self.layout.scatter([combined(np.abs(cuts.slopes), cuts.weights) for cuts in self.cuts])
         return dot(steepness, np.minimum(self.oracle.high - self.oracle.low, _FARTHEST * (1 + np.abs(theta))))
 
-    def centre(self, softness: float, *, steps: int, spread: float | None = None) -> None:
+    def centre(self, mu: float, *, steps: int, spread: float | None = None) -> None:
         """Stops at a full step, after which each slack times its dual is within a factor `spread` of the target."""
-        self.softness = softness
+        self.mu = mu
         for _ in range(steps):
             if self._newton_step() and (spread is None or self._spread() <= spread):
                 return
 
-    def sharpen(self, softness: float) -> None:
-        """Follows the centres down to `softness`, without new cuts."""
-        while self.softness > 30 * softness:
-            self.centre(self.softness / 30, steps=20, spread=3.0)
-        self.centre(softness, steps=30, spread=1.001)
+    def sharpen(self, mu: float) -> None:
+        """Follows the centres down to `mu`, without new cuts."""
+        while self.mu > 30 * mu:
+            self.centre(self.mu / 30, steps=20, spread=3.0)
+        self.centre(mu, steps=30, spread=1.001)
 
     def system(self) -> tuple[list[Elimination], Callable[[np.ndarray], np.ndarray]]:
         """The Newton system in theta alone: each block's part, and a solver."""
         parts, hessians = [], []
         for cuts in self.cuts:
             slacks = self._slacks(cuts)
-            stiffness = cuts.duals / slacks
-            total = stiffness.sum(0)
-            mean = combined(cuts.slopes, stiffness) / total
+            barrier_curvature = cuts.duals / slacks
+            total = barrier_curvature.sum(0)
+            mean = combined(cuts.slopes, barrier_curvature) / total
             centred = cuts.slopes - mean[:, None]
-            parts.append(Elimination(slacks, stiffness, total, mean, centred))
-            hessians.append(_gram(centred * stiffness, centred))
-        return parts, self.layout.factor(hessians, self.curvature + (self.box_duals / self.room).sum(0))
+            parts.append(Elimination(slacks, barrier_curvature, total, mean, centred))
+            hessians.append(_gram(centred * barrier_curvature, centred))
+        return parts, self.layout.factor(hessians, self.curvature + (self.box_duals / self.box_slacks).sum(0))
 
     def _slacks(self, cuts: Cuts) -> np.ndarray:
         # The floor only matters once rounding has eaten a slack.
-        return np.maximum(cuts.heights - cuts.at(self.theta[cuts.block.support]), 1e-6 * self.softness)
+        return np.maximum(cuts.heights - cuts.at(self.theta[cuts.block.support]), 1e-6 * self.mu)
 
     def _spread(self) -> float:
         products = [self._slacks(cuts) * cuts.duals / cuts.presence for cuts in self.cuts]
-        products.append(self.room * self.box_duals)
-        return max(max(part.max() / self.softness, self.softness / part.min()) for part in products)
+        products.append(self.box_slacks * self.box_duals)
+        return max(max(part.max() / self.mu, self.mu / part.min()) for part in products)
 
     def _newton_step(self) -> bool:
         """Whether the step was a full one."""
-        (parts, solve), room = self.system(), self.room
-        pulls = [self.softness * cuts.presence / part.slacks for cuts, part in zip(self.cuts, parts, strict=True)]
-        box_pull = self.softness / room
-        slopes = [part.mean + combined(part.centred, pull) for part, pull in zip(parts, pulls, strict=True)]
-        move = solve(box_pull[0] - box_pull[1] - self.curvature * self.theta - self.layout.scatter(slopes))
+        (parts, solve), box_slacks = self.system(), self.box_slacks
+        centring = [self.mu * cuts.presence / part.slacks for cuts, part in zip(self.cuts, parts, strict=True)]
+        box_centring = self.mu / box_slacks
+        slopes = [
+            part.mean + combined(part.centred, target_duals) for part, target_duals in zip(parts, centring, strict=True)
+        ]
+        move = solve(box_centring[0] - box_centring[1] - self.curvature * self.theta - self.layout.scatter(slopes))
         if not math.isfinite(move.sum()):
             return False
-        box_change = _SIDES * move / room
-        box_target = box_pull - self.box_duals * box_change
+        box_change = _SIDES * move / box_slacks
+        box_target = box_centring - self.box_duals * box_change
         primal, dual = box_change.min(), (box_target / self.box_duals).min() - 1
         rises, targets = [], []
-        for cuts, part, pull in zip(self.cuts, parts, pulls, strict=True):
-            own, lift = move[cuts.block.support], (pull.sum(0) - 1) / part.total
+        for cuts, part, target_duals in zip(self.cuts, parts, centring, strict=True):
+            own, lift = move[cuts.block.support], (target_duals.sum(0) - 1) / part.total
             change = (lift - along(part.centred, own)) / part.slacks
             rises.append(lift + (part.mean * own).sum(0))
-            targets.append(pull - cuts.duals * change)
+            targets.append(target_duals - cuts.duals * change)
             primal, dual = min(primal, change.min()), min(dual, (targets[-1] / cuts.duals).min() - 1)
         primal, dual = (_TO_BOUNDARY / max(-fall, _TO_BOUNDARY) for fall in (primal, dual))
         self.theta = np.minimum(np.maximum(self.theta + primal * move, self._interior[0]), self._interior[1])

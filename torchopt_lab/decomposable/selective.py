@@ -9,21 +9,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.decomposable.bundle import Bundle, State
+from torchopt_lab.decomposable.bundle import Bundle, BundleState
 from torchopt_lab.decomposable.inner import InnerHull
 from torchopt_lab.decomposable.master import Master
 from torchopt_lab.decomposable.oracle import Answer
 
 _ETA = 0.25
+"""The step parameter eta of the published method."""
 _MOVES_PER_STEP = 200
+"""Between looks at the limits."""
 
 
 @dataclass
-class InnerState(State):
+class InnerState(BundleState):
     hulls: list[InnerHull]
     inner: np.ndarray
     """The coordinates of the point inside the hulls, which hold its heights."""
-    softness: float
+    mu: float
 
 
 class Selective(Bundle):
@@ -45,7 +47,7 @@ class Selective(Bundle):
     def step(self, state: InnerState, budget: Budget) -> InnerState:  # type: ignore[override]
         """Moves the inner point until some terms are queried, or t doubles."""
         master = state.master
-        master.centre(state.softness, steps=50, spread=1.5)
+        master.centre(state.mu, steps=50, spread=1.5)
         state.lower = max(state.lower, master.bound())
         target = self.oracle.total(master.theta, [cuts.heights for cuts in master.cuts])
         for _ in range(_MOVES_PER_STEP):
@@ -55,14 +57,14 @@ class Selective(Bundle):
                 state.best, state.upper = state.inner, value
             if self._is_close(state, budget.tol * abs(state.upper)) or budget.remaining == 0:
                 break
-            if value <= target + 4 * sum(hull.counts.sum() for hull in state.hulls) * state.softness:
-                state.softness = max(state.softness / 2, 1e-15 * state.scale / master.barriers)
+            if value <= target + 4 * sum(hull.counts.sum() for hull in state.hulls) * state.mu:
+                state.mu = max(state.mu / 2, 1e-15 * state.scale / master.barriers)
                 break
             if self._query_or_move(state):
                 break
         return state
 
-    def finish(self, state: State) -> None:
+    def finish(self, state: BundleState) -> None:
         state.upper = np.inf
         state.visit(state.best)
 
@@ -92,8 +94,8 @@ class Selective(Bundle):
             return True
         move = master.theta - state.inner
         rise = sum((target[-1] - hull.position[-1]).sum() for hull, target in zip(hulls, targets, strict=True))
-        gain = -(rise + master.curvature * state.inner @ move) / state.softness - sum(slope.sum() for slope in slopes)
-        bend = sum(norm @ norm for norm in norms) + master.curvature * move @ move / state.softness
+        gain = -(rise + master.curvature * state.inner @ move) / state.mu - sum(slope.sum() for slope in slopes)
+        bend = sum(norm @ norm for norm in norms) + master.curvature * move @ move / state.mu
         reach = max(norm.max() for norm in norms)
         # The damped Newton length; or, where that promises nothing, the published one.
         length = min(1.0, gain / (bend + gain * reach) if gain > 0 else _ETA / 2 / sum(norm.sum() for norm in norms))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,19 +12,22 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import full_precision, solving
-from torchopt_lab.decomposable.bundle import State
+from torchopt_lab.core.types import TensorLike
+from torchopt_lab.decomposable.bundle import BundleState
 from torchopt_lab.decomposable.cuts import NotConvex
 from torchopt_lab.decomposable.layout import Layout
 from torchopt_lab.decomposable.oracle import Interpolated, by_group
-from torchopt_lab.decomposable.solve import MAX_ITER, METHODS, Batch, DecomposableResult
+from torchopt_lab.decomposable.problem import Batch
+from torchopt_lab.decomposable.solve import MAX_ITER, METHODS, DecomposableResult, item_result, search, solve_items
 from torchopt_lab.decomposable.terms import Terms, as_groups, read_box
 
 _BELOW_ONE = 0.99
+"""Bounds this close prove a whole-number minimum, with a little left for rounding."""
 
 
 def minimize_submodular(
     terms: Terms | Sequence[Terms],
-    *parameters: Any,
+    *parameters: TensorLike | float,
     integer: bool = False,
     method: str = "bundle",
     tol: float = 1e-6,
@@ -36,13 +38,22 @@ def minimize_submodular(
 
     Each function gets rows of 0 and 1 in place of `x`, and needs no subgradient. The objective is differentiable in
     the parameters, with the set held fixed. `integer` promises that every value is a whole number, so that a gap below
-    1 proves the set optimal. The other arguments are those of `DecomposableMinimizer`. A term that is seen not to be
-    submodular raises `InputError`.
+    1 proves the set optimal. The other arguments are those of `DecomposableMinimizer`.
 
-    >>> cost = Terms(lambda chosen, price: chosen[:, 0] * price, [[0], [1], [2]], shapes=[()])
-    >>> border = Terms(lambda chosen: (chosen[:, 0] != chosen[:, 1]).double(), [[0, 1], [1, 2]])
-    >>> minimize_submodular([cost, border], [-3.0, -0.5, 2.0]).solution
-    tensor([ True,  True, False])
+    Returns:
+        The best set, with its value, a lower bound and the gap.
+
+    Raises:
+        InputError: If a term is seen not to be submodular, or `integer` is a false promise.
+
+    References:
+        - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 4.
+
+    Examples:
+        >>> cost = Terms(lambda chosen, price: chosen[:, 0] * price, [[0], [1], [2]], shapes=[()])
+        >>> border = Terms(lambda chosen: (chosen[:, 0] != chosen[:, 1]).double(), [[0, 1], [1, 2]])
+        >>> minimize_submodular([cost, border], [-3.0, -0.5, 2.0]).solution
+        tensor([ True,  True, False])
     """
     checks.one_of("method", method, METHODS)
     budget = Budget(Limits(tol, MAX_ITER[method] if max_iter is None else max_iter, time_limit))
@@ -57,25 +68,25 @@ def minimize_submodular(
         box,
         [checks.unrounded("parameters", value, device) for value in parameters],
     )
-    states, answers, histories = [], [], []
-    for item in batch.items:
+
+    def solve_item(index: int, share: Budget) -> DecomposableResult:
         try:
-            state, history = batch.search(item, method, budget, 0.0, _BELOW_ONE if integer else 0.0, None)
+            ended = search(batch, index, method, share, 0.0, _BELOW_ONE if integer else 0.0, None)
         except NotConvex as error:
             raise InputError(
                 f"{error.term} is not submodular: adding an element to a larger set raised it by more than adding it "
                 "to a smaller one. Check the function; a cut's weights, for one, must not be negative."
             ) from error
+        state = ended.state
         with solving(batch.device):
             chosen = _best_threshold_set(state)
-        objective = _value(groups, chosen, batch.parameters(item), state)
+        objective = _value(groups, chosen, batch.parameters(index), state)
         state.upper = objective.item()
         if integer:
             state.lower = math.ceil(state.lower - (1 - _BELOW_ONE) / 2)
-        states.append(state)
-        answers.append((state.master.oracle.on_device(chosen), objective))
-        histories.append(history)
-    return batch.gather(states, answers, histories, budget)
+        return item_result(ended, state.master.oracle.on_device(chosen), objective, share)
+
+    return solve_items(solve_item, batch, budget)
 
 
 def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Callable[..., Interpolated]:
@@ -99,7 +110,7 @@ def _extension(function: Callable[..., Tensor], group: int, integer: bool) -> Ca
     return extended
 
 
-def _best_threshold_set(state: State) -> np.ndarray:
+def _best_threshold_set(state: BundleState) -> np.ndarray:
     """The best of the sets {theta >= level}, the empty one included. It is no worse than the extension at theta."""
     oracle, order = state.master.oracle, np.argsort(-state.best, kind="stable")
     # Ranks in place of theta break ties the same way in every term, so the gains add up along one chain of sets.
@@ -108,7 +119,7 @@ def _best_threshold_set(state: State) -> np.ndarray:
     return ranks < np.append(0.0, gains[order].cumsum()).argmin()
 
 
-def _value(groups: Sequence[Terms], chosen: np.ndarray, parameters: Sequence[Tensor], state: State) -> Tensor:
+def _value(groups: Sequence[Terms], chosen: np.ndarray, parameters: Sequence[Tensor], state: BundleState) -> Tensor:
     oracle = state.master.oracle
     with full_precision(oracle.device):
         parts = [

@@ -1,7 +1,7 @@
 """How a user describes the terms of a sum, and the box."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -10,8 +10,11 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 
+Box: TypeAlias = Sequence[TensorLike | float] | Tensor | np.ndarray
 MOST_COORDINATES = 10_000_000
+"""A larger index is far more likely an id than a coordinate."""
 
 
 class Terms:
@@ -25,7 +28,7 @@ class Terms:
             for a shared value; or as (..., *shape) for a single term.
     """
 
-    def __init__(self, function: Callable[..., Any], support: Any, shapes: Sequence[Sequence[int]] = ()) -> None:
+    def __init__(self, function: Callable[..., Any], support: TensorLike, shapes: Sequence[Sequence[int]] = ()) -> None:
         if not callable(function):
             raise InputError(f"function must be callable, not {type(function).__name__}.")
         given = checks.as_tensor("support", support)
@@ -56,7 +59,7 @@ def as_groups(terms: Terms | Sequence[Terms]) -> tuple[Terms, ...]:
     return groups
 
 
-def read_box(box: Any, groups: Sequence[Terms]) -> Tensor:
+def read_box(box: Box, groups: Sequence[Terms]) -> Tensor:
     """The lower and upper limits as (2, d). Two numbers cover the coordinates up to the last that a term touches."""
     if not isinstance(box, Sequence | Tensor | np.ndarray) or getattr(box, "ndim", 1) == 0 or len(box) != 2:
         raise InputError("box must be a pair (low, high) of numbers or of vectors.")
@@ -78,7 +81,7 @@ def read_box(box: Any, groups: Sequence[Terms]) -> Tensor:
 
 
 def read_parameters(
-    groups: Sequence[Terms], given: Sequence[Any], device: torch.device
+    groups: Sequence[Terms], given: Sequence[TensorLike | float], device: torch.device
 ) -> tuple[list[Tensor], torch.Size]:
     """Each parameter as (*batch, n, *shape), in its own dtype, and the batch's shape."""
     wanted = [(group, shape) for group in groups for shape in group.shapes]

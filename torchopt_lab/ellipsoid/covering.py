@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.finishing import graded
+from torchopt_lab.core.finishing import build_result, graded
 from torchopt_lab.core.indexing import take_rows
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.precision import solving, working_dtype
@@ -19,6 +19,7 @@ from torchopt_lab.ellipsoid.problem import Problem
 from torchopt_lab.linalg.gram import information
 
 _SINGLE_TOL = 1e-4
+"""The gap that a float32 answer is allowed, since storing its shape changes its volume."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -77,16 +78,15 @@ def cover(X: Tensor, centered: bool, method: Method, budget: Budget, priority: T
     if sample is not None:
         edge = weighting.scores.masked_fill(~sample, 0).amax(1, keepdim=True)
         outside = (weighting.scores > edge * (1 + budget.tol)).sum(1)
-    return EllipsoidResult(
+    return build_result(
+        EllipsoidResult,
+        budget,
+        history,
         solution=Ellipsoid(center[:, 0].to(dtype), shape.to(dtype)),
         objective=objective,
         bound=bound,
         gap=gap,
         status=graded(gap, budget.tol if dtype == torch.float64 else max(budget.tol, _SINGLE_TOL), finished),
-        iterations=len(history),
-        seconds=budget.seconds,
-        history=history,
-        interrupted=budget.interrupted,
         volume_gap=(gap.log1p() * size / 2).expm1(),
         weights=torch.zeros_like(weighting.scores).scatter_add(1, index, weights).to(dtype),
         degenerate=degenerate,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.finishing import graded
+from torchopt_lab.core.finishing import build_result, graded
 from torchopt_lab.core.indexing import members
 from torchopt_lab.core.loop import Budget, run
 from torchopt_lab.core.precision import solving, working_dtype
@@ -20,6 +20,7 @@ from torchopt_lab.linalg.cholesky import inverse_root
 from torchopt_lab.linalg.gram import information
 
 _MAX_RUNS = 10**9
+"""Counts are held in float64, where one run more must still change the determinant."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,24 +80,23 @@ def design(X: Tensor, runs: Runs | None, method: Method, budget: Budget, priorit
             counts, finished, history = search.state.counts, search.finished, search.history
 
     rows = replace(problem.rows, data=X)
-    index, points, shares = gradient.support(rows, weighting)
-    solution = weights = torch.zeros_like(weighting.scores).scatter_add(1, index, shares).to(working_dtype(X))
+    index, points, used_weights = gradient.support(rows, weighting)
+    solution = weights = torch.zeros_like(weighting.scores).scatter_add(1, index, used_weights).to(working_dtype(X))
     if runs is not None:
         index, _ = members(counts > 0)
-        solution, points, shares = counts.long(), rows.take(index), counts.gather(1, index) / runs.total
-    objective = torch.linalg.slogdet(information(points, shares)).logabsdet + rows.log_det
+        solution, points, used_weights = counts.long(), rows.take(index), counts.gather(1, index) / runs.total
+    objective = torch.linalg.slogdet(information(points, used_weights)).logabsdet + rows.log_det
     bound = bound + size * rows.rounding
     gap = ((bound - objective.detach()) / size).expm1().clamp(min=0)
-    return DesignResult(
+    return build_result(
+        DesignResult,
+        budget,
+        history,
         solution=solution,
         objective=objective,
         bound=bound,
         gap=gap,
         status=graded(gap, budget.tol, finished),
-        iterations=len(history),
-        seconds=budget.seconds,
-        history=history,
-        interrupted=budget.interrupted,
         efficiency=1 / (1 + gap),
         weights=weights,
         degenerate=degenerate,

@@ -14,9 +14,13 @@ from torchopt_lab.core.precision import TINY
 from torchopt_lab.linalg.cholesky import shifted_cholesky
 
 _RIDGE = 1e-7
+"""Added to the information, which is the identity at the optimum, so that a singular start can improve."""
 _LEAST_GAIN = 1 + 1e-9
+"""An exchange must multiply the determinant by more than rounding could, so that none cycles."""
 _CANDIDATES = 1024
+"""Only so many of the highest variance are offered in one exchange."""
 _GROUP_CELLS = 2**22
+"""The numbers that the starts of one step hold: 32 MB."""
 
 
 class Best(NamedTuple):
@@ -53,7 +57,7 @@ class Exchange:
             trials = torch.from_numpy(
                 np.stack([self._first_counts(weights, variance, number) for number in numbers])
             ).to(points)
-            self._climb(points, trials, budget)
+            self._exchange(points, trials, budget)
             values = torch.linalg.slogdet(_gathered(points, trials)[2] / self.runs).logabsdet + self.offset[item]
             # Rounded, so that equally good designs are told apart by their order and not by noise.
             winner = (values - self.bound[item]).round(decimals=9).argmax()
@@ -69,8 +73,8 @@ class Exchange:
         """The rounded weights first, then draws from them, of which every other one may also leave their support."""
         generator = randomness.stream(self.seed, 2, number)
         if number and number % 2 == 0:
-            astray = min(0.5, self.points.shape[-1] / self.runs)
-            weights = (1 - astray) * weights + astray / len(weights)
+            off_support = min(0.5, self.points.shape[-1] / self.runs)
+            weights = (1 - off_support) * weights + off_support / len(weights)
         if self.replicates:
             return generator.multinomial(self.runs, weights / weights.sum()) if number else _rounded(weights, self.runs)
         # Once the support is used up, the rows of most variance come next.
@@ -79,13 +83,12 @@ class Exchange:
         counts[np.argsort(-keys, kind="stable")[: self.runs]] = 1
         return counts
 
-    def _climb(self, points: Tensor, counts: Tensor, budget: Budget) -> None:
+    def _exchange(self, points: Tensor, counts: Tensor, budget: Budget) -> None:
         """Swaps a run for the candidate that raises the determinant most, in place, until none does."""
-        climbing = torch.arange(len(counts), device=counts.device)
-        while len(climbing):
-            own = counts[climbing]
+        improving = torch.arange(len(counts), device=counts.device)
+        while len(improving):
+            own = counts[improving]
             used, real, matrix = _gathered(points, own)
-            # The ridge lets a singular start climb out.
             matrix.diagonal(dim1=1, dim2=2).add_(_RIDGE)
             unit = torch.linalg.solve_triangular(shifted_cholesky(matrix), points.mT, upper=False).mT
             variance = unit.square().sum(-1)
@@ -97,8 +100,8 @@ class Exchange:
             best, leaving = best.masked_fill_(~real, 0).max(1, keepdim=True)
             moves = (best > _LEAST_GAIN).to(own.dtype)
             own.scatter_add_(1, used.gather(1, leaving), -moves)
-            counts[climbing] = own.scatter_add_(1, candidates.gather(1, entering.gather(1, leaving)), moves)
-            climbing = climbing[moves[:, 0] > 0]
+            counts[improving] = own.scatter_add_(1, candidates.gather(1, entering.gather(1, leaving)), moves)
+            improving = improving[moves[:, 0] > 0]
             # Out of time, a design is still not left singular.
             if budget.remaining == 0 and not (best > 1e3).any():
                 return

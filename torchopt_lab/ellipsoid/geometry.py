@@ -1,7 +1,7 @@
 """The solution of the covering problem."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,8 +9,10 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 
 _BLOCK_ROWS = 2**14
+"""Points are scored a block at a time, so that no float64 copy of them all is made."""
 
 
 class Ellipsoid(NamedTuple):
@@ -19,7 +21,7 @@ class Ellipsoid(NamedTuple):
     center: Tensor
     shape: Tensor
 
-    def score(self, X: Any) -> Tensor:
+    def score(self, X: TensorLike) -> Tensor:
         """(x - center)' shape (x - center) for the rows of X (..., n, d), as (..., n). Above 1 is outside."""
         X = checks.real_tensor("X", X, device=self.center.device)
         if X.ndim < 2 or X.shape[-1] != self.center.shape[-1]:

@@ -14,7 +14,9 @@ from torchopt_lab.linalg.gram import information, standardised
 from torchopt_lab.linalg.whitening import WhitenedRows
 
 _SINGULAR = 1e-10
+"""A relative eigenvalue of the weights' Hessian that counts as zero."""
 _MAX_CHECKED_ROWS = 4000
+"""With more boundary rows, factoring their Hessian would cost more than the solve."""
 
 
 class _OptimalWeights(torch.autograd.Function):
@@ -34,8 +36,8 @@ class _OptimalWeights(torch.autograd.Function):
         real = in_support(weights, unit.square().sum(-1), points.shape[-1])
         inverse = torch.linalg.pinv(curvature(unit, real), rtol=_SINGULAR, hermitian=True)
         adjoint = (inverse @ (incoming * real).unsqueeze(-1))[..., 0]
-        pull = adjoint.unsqueeze(-1) * unit - weights.unsqueeze(-1) * (unit @ information(unit, adjoint))
-        return 2 * pull @ root.mT, None
+        of_unit = adjoint.unsqueeze(-1) * unit - weights.unsqueeze(-1) * (unit @ information(unit, adjoint))
+        return 2 * of_unit @ root.mT, None
 
 
 def support(rows: WhitenedRows, weighting: Weighting) -> tuple[Tensor, Tensor, Tensor]:

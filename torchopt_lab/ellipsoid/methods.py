@@ -18,6 +18,7 @@ from torchopt_lab.ellipsoid.working_set import WorkingSet
 from torchopt_lab.linalg.whitening import WhitenedRows, whiten, whiten_roughly
 
 DEFAULT_MAX_ITER = {"working-set": 100, "wolfe-atwood": 10_000, "sampled": 10_000}
+"""Backstops: rounds of the working set, or runs of 100 Wolfe-Atwood steps."""
 
 
 class Found(NamedTuple):

@@ -11,8 +11,11 @@ from torchopt_lab.linalg.gram import standardised
 from torchopt_lab.linalg.step_length import step_length
 
 _MAX_STEPS = 60
+"""A backstop. The working set checks whatever comes back."""
 _POLISH_STEPS = 8
+"""Each step either converges quadratically or drops rows from the support."""
 _POLISH_RIDGE = 1e-10
+"""Keeps the Hessian definite where the weights are not unique."""
 
 
 def interior_point(points: Tensor, weights: Tensor, distance: float, target: float, budget: Budget) -> Tensor:
@@ -22,36 +25,37 @@ def interior_point(points: Tensor, weights: Tensor, distance: float, target: flo
     """
     _, count, size = points.shape
     _check_hessians(points)
-    # Masses add up to d at the optimum, where no variance exceeds 1. Each is paired with its slack, 1 - variance.
+    # The primal variables are d times the weights. They add up to d at the optimum, where no variance
+    # exceeds 1. Each is paired with its slack, 1 - variance.
     pairs = (weights * (size * (1 - distance)) + distance * size / count).repeat(1, 2)
-    mass, slack = pairs[:, :count], pairs[:, count:]
+    primal, slack = pairs[:, :count], pairs[:, count:]
     for step in range(_MAX_STEPS):
-        unit = standardised(points, mass)
+        unit = standardised(points, primal)
         hessian = torch.bmm(unit, unit.mT)
         diagonal = hessian.diagonal(dim1=1, dim2=2)
-        unsolved = diagonal.amax(1, keepdim=True) * mass.sum(1, keepdim=True) > size * (1 + target)
+        unsolved = diagonal.amax(1, keepdim=True) * primal.sum(1, keepdim=True) > size * (1 + target)
         if not unsolved.any() or budget.remaining == 0:
             break
         excess = diagonal - 1
         if step == 0:
             torch.clamp(-excess, min=0.1 * distance, out=slack)
-        stiffness = slack / mass
+        barrier_curvature = slack / primal
         hessian.square_()
-        diagonal.add_(stiffness)
+        diagonal.add_(barrier_curvature)
         solve = cholesky_solver(shifted_cholesky(hessian))
 
         move = solve(excess)
-        slack_move = torch.addcmul(slack, stiffness, move).neg_()
+        slack_move = torch.addcmul(slack, barrier_curvature, move).neg_()
         change = torch.cat([move, slack_move], 1)
         trial = torch.addcmul(pairs, step_length(pairs, change), change)
-        gap = (mass * slack).sum(1, keepdim=True)
+        gap = (primal * slack).sum(1, keepdim=True)
         centring = (trial[:, :count] * trial[:, count:]).sum(1, keepdim=True).div_(gap).pow_(3)
-        pull = (move * slack_move).neg_().addcmul_(centring, gap, value=1 / count).div_(mass)
+        corrector = (move * slack_move).neg_().addcmul_(centring, gap, value=1 / count).div_(primal)
 
-        move = solve(excess + pull)
-        change = torch.cat([move, pull.sub_(slack).addcmul_(stiffness, move, value=-1)], 1)
+        move = solve(excess + corrector)
+        change = torch.cat([move, corrector.sub_(slack).addcmul_(barrier_curvature, move, value=-1)], 1)
         pairs.add_(change.mul_(step_length(pairs, change, 0.99).mul_(unsolved)).nan_to_num_(0.0, 0.0, 0.0))
-    return mass / mass.sum(1, keepdim=True)
+    return primal / primal.sum(1, keepdim=True)
 
 
 def _check_hessians(points: Tensor) -> None:

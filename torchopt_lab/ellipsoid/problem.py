@@ -14,7 +14,9 @@ from torchopt_lab.linalg.gram import information
 from torchopt_lab.linalg.whitening import WhitenedRows
 
 FAR_INSIDE = 0.9
+"""A row whose score is under this fraction of the boundary's needs no exact score, and no place in the working set."""
 _SCREENED_ROWS = 10_000
+"""With fewer rows, scoring all is as quick as screening them."""
 
 
 class Weighting(NamedTuple):

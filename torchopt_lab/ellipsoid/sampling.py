@@ -13,6 +13,7 @@ from torchopt_lab.linalg.sketch import SKETCH_ERROR, sketched_scores
 from torchopt_lab.linalg.whitening import WhitenedRows
 
 _DEFAULT_FRACTION = 0.1
+"""Of the rows, where neither a threshold nor a fraction is given."""
 
 
 @dataclass(frozen=True)

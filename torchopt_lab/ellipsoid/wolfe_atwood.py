@@ -14,6 +14,7 @@ from torchopt_lab.linalg.cholesky import inverse_root, log_determinant
 from torchopt_lab.linalg.gram import information
 
 _STEPS = 100
+"""Rank-one updates between fresh factorisations, which clear their rounding."""
 
 
 def advance(points: Tensor, weights: Tensor, tol: float) -> tuple[Weighting, Tensor]:

@@ -14,10 +14,15 @@ from torchopt_lab.ellipsoid.kumar_yildirim import spanning
 from torchopt_lab.ellipsoid.problem import FAR_INSIDE, Problem, Weighting, weigh
 
 _NEWTON_ROWS = 3000
+"""A Newton step costs the cube of the working rows, so Wolfe-Atwood serves beyond this many."""
 _ROUGH, _FINEST = 0.03, 1e-11
+"""The violation aimed at while rows are still coming in, and the least that rounding allows."""
 _ADMIT = 0.98
+"""Rows this near the boundary come in with the violators, since they may be next."""
 _ROUNDS_WITH_DROPS = 10
+"""After these the set only grows, which rules out cycling."""
 _WOLFE_ATWOOD_CALLS = 50
+"""Before all the rows are checked again."""
 
 
 class Round(NamedTuple):
@@ -66,20 +71,19 @@ class WorkingSet:
         """The next rows, their weights so far, and whether every row near the boundary is among them."""
         size, (index, weights, scores, _) = self.problem.rows.width, state.latest
         kept = (scores.gather(1, index) > FAR_INSIDE * size) | (weights > 0.01 / index.shape[1])
-        # Without drops the set only grows, which rules out cycling.
         kept |= state.number > _ROUNDS_WITH_DROPS
         priority = scores.scatter_add(1, index, torch.zeros_like(weights).masked_fill_(kept, torch.inf))
         near, real = members(priority > _ADMIT * size)
         priority = priority.gather(1, near)
-        room = int(kept.sum(1).max()) + self._intake
-        all_admitted = near.shape[1] <= room
+        capacity = int(kept.sum(1).max()) + self._intake
+        all_admitted = near.shape[1] <= capacity
         if not all_admitted:
-            places = priority.topk(room).indices
+            places = priority.topk(capacity).indices
             if state.number > 1:
                 # The worst rows may all be copies of one point; violators drawn at random are not.
-                luck = randomness.uniform(randomness.stream(self.seed, state.number), near.shape[1:], scores)
-                priority = (luck * (real & (priority > size))).scatter_(1, places, torch.inf)
-                places = priority.topk(min(room + self._intake // 2, near.shape[1])).indices
+                draws = randomness.uniform(randomness.stream(self.seed, state.number), near.shape[1:], scores)
+                priority = (draws * (real & (priority > size))).scatter_(1, places, torch.inf)
+                places = priority.topk(min(capacity + self._intake // 2, near.shape[1])).indices
             near = near.gather(1, places)
         weights = state.latest.dense().gather(1, near)
         return near, weights / weights.sum(1, keepdim=True), all_admitted

@@ -1,7 +1,10 @@
 """DELPHI's equations in one-day steps of fourth order. Time is the first axis here, so that each day is contiguous.
 
 Only S, E and I interact, and only they go through Runge-Kutta. Every other compartment is a store that fills from
-the outflow of I and drains at a constant rate, which takes one operation a day.
+the outflow of I and drains at a constant rate, which takes one operation a day. For x' = f(t) - a x, Simpson's rule
+on the exact solution gives
+
+    x(t + 1) = e^-a x(t) + (e^-a f(t) + 4 e^(-a/2) f(t + 1/2) + f(t + 1)) / 6.
 """
 
 from itertools import accumulate
@@ -11,11 +14,10 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.epidemic.model import (
-    HOME_RECOVERY,
-    HOSPITAL_RECOVERY,
-    HOSPITALISED,
+    RECOVERY,
     Compartments,
     Parameters,
+    care_fractions,
     mortality,
 )
 from torchopt_lab.epidemic.runge_kutta import spread
@@ -34,6 +36,7 @@ class Flow(NamedTuple):
 
     def total(self) -> Tensor:
         """The running total, from zero on day 0."""
+        # Simpson's rule, (start + 4 middle + end) / 6.
         daily = self.start.lerp(self.end, 0.5).lerp_(self.middle, 2 / 3)
         # Not cumsum, which is several times slower along a first axis.
         return torch.stack(list(accumulate(daily.unbind(), initial=torch.zeros_like(daily[0]))))
@@ -61,28 +64,27 @@ def integrate(parameters: Parameters, initial: Compartments, gamma: Tensor, dete
     outflow = Flow(*course.outflow)
     dying_share = mortality(parameters, half_days(len(gamma) // 2, initial.S))
     dying, recovering = outflow.times(dying_share), outflow.times(1 - dying_share)
-    hospital = detection * HOSPITALISED
-    shares = {"U": 1 - detection, "H": hospital, "Q": detection - hospital}
-    stores = {}
-    for place, share in shares.items():
-        recovery = torch.full_like(initial.S, HOSPITAL_RECOVERY if place == "H" else HOME_RECOVERY)
-        for name, flow, drain in ((f"{place}R", recovering, recovery), (f"{place}D", dying, parameters.tau)):
-            stores[name] = Flow(*(share * part for part in flow)).fill(getattr(initial, name), drain)
+    fractions, stores = care_fractions(detection), {}
+    for care, fraction in fractions.items():
+        recovery = torch.full_like(initial.S, RECOVERY[care])
+        for name, flow, drain in ((f"{care}R", recovering, recovery), (f"{care}D", dying, parameters.tau)):
+            inflow = Flow(*(fraction * rate for rate in flow))
+            stores[name] = inflow.fill(getattr(initial, name), drain)
 
     def left(entered: Tensor, *names: str) -> Tensor:
         # What entered and is no longer there has left, so the population is conserved to rounding.
         return (entered - sum(stores[name] - stores[name][0] for name in names)).clamp(min=0)
 
-    removed, doomed = outflow.total(), dying.total()
+    removed, fatal = outflow.total(), dying.total()
     trajectory = Compartments(
         S=course.S,
         E=course.E,
         I=course.I,
-        R=initial.R + left(removed - doomed, "UR", "HR", "QR"),
-        D=initial.D + left(doomed, "UD", "HD", "QD"),
+        R=initial.R + left(removed - fatal, "UR", "HR", "QR"),
+        D=initial.D + left(fatal, "UD", "HD", "QD"),
         cases=initial.cases + detection * removed,
-        deaths=initial.deaths + left(detection * doomed, "HD", "QD"),
-        admissions=initial.admissions + hospital * removed,
+        deaths=initial.deaths + left(detection * fatal, "HD", "QD"),
+        admissions=initial.admissions + fractions["H"] * removed,
         **stores,
     )
-    return Compartments(*(part.movedim(0, -1) for part in trajectory))
+    return Compartments(*(people.movedim(0, -1) for people in trajectory))

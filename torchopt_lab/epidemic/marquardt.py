@@ -1,7 +1,15 @@
-"""Levenberg-Marquardt for every region and start at once. Each has its own damping, so none affects another.
+"""Levenberg-Marquardt for min_x f(x) = |r(x)|^2, from every start of every region at once.
 
-The loss has long curved valleys. A step that keeps the direction of the one before is therefore accepted even if it
-climbs the valley's side a little (Transtrum and Sethna's bold acceptance), which nearly halves the number of steps.
+With J the Jacobian of r at x, and the damping lambda, an iteration is (Nocedal and Wright, section 10.3)
+
+    (J'J + lambda I) p = -J'r                          the step
+    rho = (f(x) - f(x + p)) / (f(x) - |r + J p|^2)     actual over predicted reduction
+
+If rho > 0, x moves to x + p and lambda is multiplied by 1 - (2 rho - 1)^3 (Nielsen's rule). Otherwise lambda grows.
+
+The loss has long curved valleys. So an uphill step is accepted too, if its angle to the last one satisfies
+(1 - cos(angle))^2 f(x + p) < the lowest f so far (Transtrum and Sethna's bold acceptance). That nearly halves the
+number of steps. Each start has its own damping, so none affects another.
 """
 
 from typing import NamedTuple
@@ -10,98 +18,127 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.epidemic.loss import UNKNOWNS, Loss, Targets
+from torchopt_lab.core.nested import put_items, take_items
+from torchopt_lab.epidemic.problem import UNKNOWNS, Loss, Targets
 
-_NUDGE = 1e-7
-_LEAST_DAMPING, _HOPELESS_DAMPING = 1e-9, 1e8
-# After each round of this many steps, only the better half of a region's starts goes on.
-_ROUND = 4
-# A loss this small is an exact fit, against which relative progress means nothing.
-_EXACT = 1e-6
+_DIFFERENCE_STEP = 1e-7
+"""Of the forward differences. Near the root of float64's precision, truncation and rounding errors are both small."""
+_LEAST_DAMPING = 1e-9
+"""Keeps J'J + lambda I invertible where the data do not determine an unknown."""
+_STALLED_DAMPING = 1e8
+"""Past this, not even a tiny step along the gradient has reduced the loss, so the point counts as stationary."""
+_TEST_DAMPING = 1e-2
+"""The most damping in the stopping test, so that a step which is short only from damping does not end the search."""
+_LEAST_DAMPING_FACTOR = 0.15
+"""A floor on Nielsen's factor, which would reach zero where the linear model is exact."""
+_UPHILL_FACTOR, _REJECTED_FACTOR = 2, 4
+"""Of the damping, after an uphill step and after a rejected one. The first is Nielsen's factor at rho = 0."""
+_HALVING_PERIOD = 4
+"""After each this many steps only the better half of a region's starts goes on, so that poor starts cost little."""
+_EXACT_LOSS = 1e-6
+"""A loss this small is an exact fit, against which relative progress means nothing."""
 
 
-class Walkers(NamedTuple):
-    """One entry for each region and start."""
+class Iterates(NamedTuple):
+    """One row for each start. A region's starts are adjacent, and all regions have equally many."""
 
-    unknowns: Tensor
-    products: Tensor
-    """[r J]' [r J], which holds the loss, half its gradient and the Gauss-Newton matrix."""
+    x: Tensor
+    gram: Tensor
+    """[r J]' [r J] at x, which holds f = r'r, J'r and J'J."""
     damping: Tensor
-    heading: Tensor
+    last_step: Tensor
     error: Tensor
-    answer: Tensor
-    """Where the walker converged, or else the lowest point that it has seen."""
-    loss: Tensor
-    """At `answer`."""
-
-    def take(self, *index: Tensor) -> "Walkers":
-        return Walkers(*(part[index] for part in self))
-
-    def best(self, count: int) -> "Walkers":
-        order = self.loss.argsort(dim=1, stable=True)[:, :count]
-        return self.take(torch.arange(len(order), device=order.device)[:, None], order)
+    """The reduction that a nearly undamped step predicts, relative to the loss."""
+    best_x: Tensor
+    """Where the start converged, or else the lowest point that it has seen."""
+    best_loss: Tensor
 
 
-class State(NamedTuple):
-    walkers: Walkers
+class MarquardtState(NamedTuple):
+    iterates: Iterates
     steps: int
 
 
 class Marquardt:
     def __init__(self, loss: Loss, targets: Targets, starts: Tensor) -> None:
-        self.loss, self.targets, self.starts = loss, targets, starts
+        """`starts` is (regions, starts, 12)."""
+        self.loss, self.targets, self.starts, self.regions = loss, targets, starts, len(starts)
         self.identity = torch.eye(UNKNOWNS, dtype=starts.dtype, device=starts.device)
-        self.nudges = torch.nn.functional.pad(_NUDGE * self.identity, (1, 0))[..., None]
+        self.perturbations = torch.nn.functional.pad(_DIFFERENCE_STEP * self.identity, (1, 0))[..., None]
 
-    def start(self) -> State:
-        count, starts, _ = self.starts.shape
-        regions = torch.arange(count, device=self.starts.device).repeat_interleave(starts)
-        products = self._products(self.starts.flatten(0, 1), regions).unflatten(0, (count, starts))
-        ones = self.starts.new_ones(count, starts)
-        heading, loss = torch.zeros_like(self.starts), products[..., 0, 0]
-        return State(Walkers(self.starts, products, ones, heading, ones * torch.inf, self.starts, loss), 0)
+    def start(self) -> MarquardtState:
+        x = self.starts.flatten(0, 1)
+        region = torch.arange(len(x), device=x.device) // self.starts.shape[1]
+        gram, ones = self._gram(x, region), x.new_ones(len(x))
+        iterates = Iterates(
+            x, gram, ones, last_step=torch.zeros_like(x), error=ones * torch.inf, best_x=x, best_loss=gram[:, 0, 0]
+        )
+        return MarquardtState(iterates, 0)
 
-    def step(self, state: State, budget: Budget) -> State:
-        walkers = state.walkers
-        if state.steps and state.steps % _ROUND == 0:
-            walkers = walkers.best((walkers.loss.shape[1] + 1) // 2)
-        active = (walkers.error > budget.tol).nonzero(as_tuple=True)
-        moved = self._advance(walkers.take(*active), active[0], budget.tol)
-        merged = (old.index_put(active, new) for old, new in zip(walkers, moved, strict=True))
-        return State(Walkers(*merged), state.steps + 1)
+    def step(self, state: MarquardtState, budget: Budget) -> MarquardtState:
+        iterates, steps = state
+        starts = len(iterates.x) // self.regions
+        if steps and steps % _HALVING_PERIOD == 0 and starts > 1:
+            starts = (starts + 1) // 2
+            iterates = self.best_starts(iterates, starts)
+        rows = len(iterates.x)
+        unfinished = (iterates.error > budget.tol).nonzero()[:, 0]
+        region = unfinished // starts
+        if len(unfinished) == rows:
+            iterates = self._iterate(iterates, region, budget.tol)
+        elif len(unfinished):  # Halving may have dropped the last unfinished start.
+            moved = self._iterate(take_items(iterates, unfinished, rows), region, budget.tol)
+            iterates = put_items(iterates, unfinished, rows, moved)
+        return MarquardtState(iterates, steps + 1)
 
-    def measure(self, state: State) -> Measure:
-        return Measure(state.walkers.loss.amin(1) * self.targets.unit.square(), state.walkers.error.amax(1))
+    def measure(self, state: MarquardtState) -> Measure:
+        loss = state.iterates.best_loss.view(self.regions, -1).amin(1)
+        error = state.iterates.error.view(self.regions, -1).amax(1)
+        return Measure(loss * self.targets.unit.square(), error)
 
-    def _advance(self, walkers: Walkers, regions: Tensor, tol: float) -> Walkers:
-        move, promised = self._move(walkers.products, walkers.damping)
-        trial = self._products(walkers.unknowns + move, regions)
-        gain = (walkers.products[:, 0, 0] - trial[:, 0, 0]) / promised
-        turn = 1 - torch.cosine_similarity(move, walkers.heading, 1)
-        accepted = (gain > 0) | (turn.clamp(max=1).square() * trial[:, 0, 0] < walkers.loss)
-        factor = torch.where(gain > 0, (1 - (2 * gain - 1) ** 3).clamp(min=0.15), torch.where(accepted, 2, 4))
-        damping = (walkers.damping * factor).clamp(min=_LEAST_DAMPING)
-        unknowns = torch.where(accepted[:, None], walkers.unknowns + move, walkers.unknowns)
-        products = torch.where(accepted[:, None, None], trial, walkers.products)
-        heading, loss = torch.where(accepted[:, None], move, walkers.heading), products[:, 0, 0]
-        # What a nearly undamped step would still gain. Where no step, however short, gains anything, that is nothing.
-        error = self._move(products, damping.clamp(max=1e-2))[1] / (loss + _EXACT)
-        error = error.masked_fill(damping > _HOPELESS_DAMPING, 0.0)
-        kept = (loss < walkers.loss) | (error <= tol)
-        answer = torch.where(kept[:, None], unknowns, walkers.answer)
-        return Walkers(unknowns, products, damping, heading, error, answer, torch.where(kept, loss, walkers.loss))
+    def best_starts(self, iterates: Iterates, count: int) -> Iterates:
+        """The `count` starts of each region that have reached the lowest loss."""
+        rows = len(iterates.x)
+        order = iterates.best_loss.view(self.regions, -1).argsort(dim=1, stable=True)[:, :count]
+        first_rows = torch.arange(0, rows, rows // self.regions, device=order.device)
+        return take_items(iterates, (first_rows[:, None] + order).flatten(), rows)
 
-    def _move(self, products: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
-        """The damped step, and the fall in the loss that the linear model promises for it."""
-        slope = products[:, 1:, 0]
-        move = torch.linalg.solve_ex(products[:, 1:, 1:] + damping[:, None, None] * self.identity, -slope).result
-        return move, (move * (damping[:, None] * move - slope)).sum(1)
+    def _iterate(self, old: Iterates, region: Tensor, tol: float) -> Iterates:
+        step, predicted_reduction = self._damped_step(old.gram, old.damping)
+        trial_x = old.x + step
+        trial_gram = self._gram(trial_x, region)
+        trial_loss = trial_gram[:, 0, 0]
+        rho = (old.gram[:, 0, 0] - trial_loss) / predicted_reduction
 
-    def _products(self, unknowns: Tensor, regions: Tensor) -> Tensor:
-        """One simulation of 13 copies gives the residuals and their Jacobian. A breakdown has an infinite loss."""
+        downhill = rho > 0
+        cosine = torch.cosine_similarity(step, old.last_step, 1)
+        accepted = downhill | ((1 - cosine).clamp(max=1).square() * trial_loss < old.best_loss)
+        x = torch.where(accepted[:, None], trial_x, old.x)
+        gram = torch.where(accepted[:, None, None], trial_gram, old.gram)
+        last_step = torch.where(accepted[:, None], step, old.last_step)
+
+        nielsen_factor = (1 - (2 * rho - 1) ** 3).clamp(min=_LEAST_DAMPING_FACTOR)
+        factor = torch.where(downhill, nielsen_factor, torch.where(accepted, _UPHILL_FACTOR, _REJECTED_FACTOR))
+        damping = (old.damping * factor).clamp(min=_LEAST_DAMPING)
+
+        loss = gram[:, 0, 0]
+        _, remaining_reduction = self._damped_step(gram, damping.clamp(max=_TEST_DAMPING))
+        error = (remaining_reduction / (loss + _EXACT_LOSS)).masked_fill(damping > _STALLED_DAMPING, 0.0)
+        is_best = (loss < old.best_loss) | (error <= tol)
+        best_x, best_loss = torch.where(is_best[:, None], x, old.best_x), torch.where(is_best, loss, old.best_loss)
+        return Iterates(x, gram, damping, last_step, error, best_x, best_loss)
+
+    def _damped_step(self, gram: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+        """p, and its predicted reduction f - |r + J p|^2 = p'(lambda p - J'r)."""
+        Jr, JJ = gram[:, 1:, 0], gram[:, 1:, 1:]
+        step = torch.linalg.solve_ex(JJ + damping[:, None, None] * self.identity, -Jr).result
+        return step, (step * (damping[:, None] * step - Jr)).sum(1)
+
+    def _gram(self, x: Tensor, region: Tensor) -> Tensor:
+        """One simulation of x and 12 perturbed copies gives r and J. A breakdown has an infinite loss."""
         with torch.inference_mode():
-            columns = self.loss.residuals(unknowns.T[:, None] + self.nudges, self.targets.take(regions))
-            columns[:, 1:].sub_(columns[:, :1]).div_(_NUDGE)
+            columns = self.loss.residuals(x.T[:, None] + self.perturbations, self.targets.take(region))
+            columns[:, 1:].sub_(columns[:, :1]).div_(_DIFFERENCE_STEP)
             columns = columns.permute(2, 0, 1).contiguous()
-        products = columns.mT @ columns
-        return products.masked_fill(~products.sum((1, 2), keepdim=True).isfinite(), torch.inf)
+        gram = columns.mT @ columns
+        return gram.masked_fill(~gram.sum((1, 2), keepdim=True).isfinite(), torch.inf)

@@ -1,7 +1,7 @@
 """From reported totals, with their gaps, falls and backlogs, to the window that is fitted."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,16 +10,30 @@ from torch.nn.functional import pad
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.epidemic.simulate import require_range
 
 WEEK = 7
 LEAST_CASES = 100
+"""A window starts no earlier than this total, as in the thesis."""
 LEAST_DAYS = 14
+"""The two weeks that a weekly growth rate needs."""
 MOST_SILENT_DAYS = 14
+"""The longest gap between a region's last full report and the forecast date that a forecast bridges."""
 RECENT_DAYS = 28
+"""The four weeks from which a forecast takes its trend and its weekday pattern."""
 LEAST_REPORTS = 3
-# Totals of cases and of deaths that no correction takes back to zero.
+"""In those weeks. Two reports make a straight line, which shows no trend."""
 _ESTABLISHED = (LEAST_CASES, 10)
+"""Totals of cases and of deaths that no correction takes back to zero."""
+_RISES_PER_FALL = 3
+"""A series falls often if it has at most this many rises for each fall."""
+_LARGEST_FALL, _SUM_OF_FALLS = 0.1, 0.45
+"""It falls far if its relative falls, each capped at the first, pass the second: so four revisions are not enough."""
+_BACKLOG_FACTOR, _BACKLOG_OFFSET = 2.5, 10
+"""A day is a backlog past this multiple of its busiest neighbour plus this count, which lets small numbers jump."""
+_BYTES_PER_DAY = 150
+"""Of one region: about nine float64 copies of its two series, while they are cleaned."""
 
 
 class Obstacle(IntEnum):
@@ -64,14 +78,32 @@ class Window(NamedTuple):
     obstacle: Tensor
 
     def take(self, regions: Tensor) -> "Window":
-        return Window(*(part[regions] for part in self))
+        return Window(*(field[regions] for field in self))
 
     def on_day(self, series: Tensor, days: Tensor) -> Tensor:
         """`series` (regions, 2, width + 1) on the given model days (regions, n), cut to the window."""
         return series.gather(-1, days.clamp(0, series.shape[-1] - 1)[:, None].expand(-1, 2, -1))
 
 
-def read_reports(cases: Any, deaths: Any, population: Any) -> Reports:
+class Recent(NamedTuple):
+    """What a forecast needs of the reports. The axis of length 2 holds cases and deaths.
+
+    A saved model stores these fields by name.
+    """
+
+    anchor: Tensor
+    """(..., 2), the totals of the last full report."""
+    latest: Tensor
+    """(..., 2), the last figure of each series, which may be later."""
+    weekly: Tensor
+    """(..., 2), what the week before the last full report added, as reported."""
+    daily: Tensor
+    """(..., 2, 28), the last days' additions without falls and backlogs; NaN before the window."""
+    silence: Tensor
+    """Days from the last full report to the forecast date."""
+
+
+def read_reports(cases: TensorLike, deaths: TensorLike, population: TensorLike | float) -> Reports:
     cases = checks.float64_tensor("cases", cases, finite=False)
     series = {"cases": cases, "deaths": checks.float64_tensor("deaths", deaths, cases.device, finite=False)}
     people = checks.float64_tensor("population", population, cases.device)
@@ -82,7 +114,8 @@ def read_reports(cases: Any, deaths: Any, population: Any) -> Reports:
             f"cases and deaths need the same days as their last dimension, but their shapes are {tuple(cases.shape)} "
             f"and {tuple(series['deaths'].shape)}."
         )
-    checks.check_memory("Reading the reports", 150 * shape.numel() * cases.shape[-1], "Fit fewer regions at a time.")
+    size = _BYTES_PER_DAY * shape.numel() * cases.shape[-1]
+    checks.check_memory("Reading the reports", size, "Fit fewer regions at a time.")
     for name, values in series.items():
         known = checks.real_tensor(name, values.masked_fill(values.isnan(), 0))
         require_range(f"{name}, a running total,", known)
@@ -103,7 +136,8 @@ def last_window(totals: Tensor, population: Tensor, width: int, detection: float
     first = torch.where(full & (totals[:, 0] >= LEAST_CASES), days, len(days)).amin(-1)
     length, silence = (end - first).clamp(0, width), len(days) - 1 - end
     offsets = torch.arange(min(width, max(len(days) - 1, LEAST_DAYS)) + 1, device=totals.device)
-    columns = ((end - length)[:, None] + offsets.minimum(length[:, None])).clamp(min=0)[:, None].expand(-1, 2, -1)
+    columns = (end - length)[:, None] + offsets.minimum(length[:, None])
+    columns = columns.clamp(min=0)[:, None].expand(-1, 2, -1)
     inside = filled.gather(-1, columns)
     obstacle = torch.zeros_like(end)
     obstacle[filled[:, 0, -1].maximum(inside[:, 0, 0]) >= detection * population] = Obstacle.SATURATED
@@ -112,6 +146,14 @@ def last_window(totals: Tensor, population: Tensor, width: int, detection: float
     obstacle[_keep_falling(totals.detach().gather(-1, columns)).any(-1)] = Obstacle.FALLING
     obstacle[(silence > MOST_SILENT_DAYS) | (end < 0)] = Obstacle.SILENT
     return Window(inside, _steadied(inside), length, silence, filled[..., -1], population, obstacle)
+
+
+def recent_reports(window: Window) -> Recent:
+    days = window.length[:, None] + torch.arange(-RECENT_DAYS, 1, device=window.length.device)
+    totals = window.on_day(window.totals, days)
+    daily = window.on_day(window.steady, days).diff().masked_fill(days[:, None, :-1] < 0, torch.nan)
+    weekly = (totals[..., -1] - totals[..., -1 - WEEK]).clamp(min=0)
+    return Recent(totals[..., -1], window.latest, weekly, daily, window.silence.double())
 
 
 def refuse_daily_counts(window: Window) -> None:
@@ -130,9 +172,9 @@ def _keep_falling(totals: Tensor) -> Tensor:
     days = torch.where(known, torch.arange(totals.shape[-1], device=totals.device), 0).cummax(-1).values
     latest = totals.masked_fill(~known, torch.nan).gather(-1, days)
     change = (latest.diff() / latest[..., :-1]).nan_to_num()
-    often = 3 * (change < 0).sum(-1) >= (change > 0).sum(-1)
-    # Each fall counts as a tenth at most, so that a few large revisions are not enough.
-    return often & ((-change).clamp(0, 0.1).sum(-1) > 0.45)
+    often = _RISES_PER_FALL * (change < 0).sum(-1) >= (change > 0).sum(-1)
+    far = (-change).clamp(0, _LARGEST_FALL).sum(-1) > _SUM_OF_FALLS
+    return often & far
 
 
 def _interpolated(totals: Tensor, known: Tensor, days: Tensor) -> Tensor:
@@ -153,7 +195,7 @@ def _steadied(totals: Tensor) -> Tensor:
     new = totals.diff().clamp(min=0)
     around = pad(_lasting(totals, new), (WEEK, WEEK)).unfold(-1, 2 * WEEK + 1, 1)
     busiest = torch.maximum(around[..., :WEEK].amax(-1), around[..., WEEK + 1 :].amax(-1))
-    new = torch.where(new > 2.5 * busiest + 10, busiest, new)
+    new = torch.where(new > _BACKLOG_FACTOR * busiest + _BACKLOG_OFFSET, busiest, new)
     return totals[..., :1] + pad(new, (1, 0)).cumsum(-1)
 
 
@@ -165,4 +207,6 @@ def _lasting(totals: Tensor, new: Tensor) -> Tensor:
     before, after = totals[..., :-1], totals[..., 1:]
     peak = pad(before, (WEEK - 1, 0)).unfold(-1, WEEK, 1).amax(-1)
     trough = pad(after, (0, WEEK - 1), value=torch.inf).unfold(-1, WEEK, 1).amin(-1)
-    return torch.where(after >= peak, after - peak, new).minimum(torch.where(trough >= before, trough - before, new))
+    above_peak = torch.where(after >= peak, after - peak, new)
+    not_taken_back = torch.where(trough >= before, trough - before, new)
+    return above_peak.minimum(not_taken_back)

@@ -1,5 +1,9 @@
 """The classical Runge-Kutta method for S, E and I, one day a step.
 
+For y' = f(t, y), with k1 = f(t, y), k2 = f(t + 1/2, y + k1/2), k3 = f(t + 1/2, y + k2/2) and k4 = f(t + 1, y + k3),
+
+    y(t + 1) = y + (k1 + 2 k2 + 2 k3 + k4) / 6.
+
 The equations are linear but for the infections F = contact S I. So every stage's state, and the next day's, is a
 fixed combination of the seven rows (S, E, I, F1, F2, F3, F4), and a day takes four small matrix products where the
 textbook form takes forty operations. Their number, not their size, is what a fit's time goes into.
@@ -26,7 +30,8 @@ class Spread(NamedTuple):
 def _combinations() -> np.ndarray:
     """S and I at each of the four stages, then the next S, E and I, then the three outflows."""
     linear = np.array([[0, 0, 0], [0, -ONSET, 0], [0, ONSET, -REMOVAL]])
-    today, slopes, stages = np.eye(3, 7), [np.zeros((3, 7))], []
+    today = np.eye(3, 7)
+    slopes, stages = [np.zeros((3, 7))], []
     for stage, step in enumerate((0, 0.5, 0.5, 1)):
         stages.append(today + step * slopes[-1])
         slopes.append(linear @ stages[-1] + np.outer([-1, 1, 0], np.eye(7)[3 + stage]))
@@ -66,7 +71,8 @@ def _in_place(state: Tensor, rates: _Rates, stages: list[Tensor], closing: Tenso
     """The same steps in memory that is laid out once, which autograd would not allow."""
     record = state.new_empty(len(rates) + 1, 6, state.shape[1])
     rows, pair = state.new_zeros(7, state.shape[1]), torch.empty_like(state[:2])
-    current, (susceptible, infectious), infections = rows[:3], pair, rows[3:].unbind()
+    current, infections = rows[:3], rows[3:].unbind()
+    susceptible, infectious = pair
     record[0, :3] = state
     for day, today, tomorrow in zip(rates, record[:-1, :3].unbind(), record[1:].unbind(), strict=True):
         current.copy_(today)

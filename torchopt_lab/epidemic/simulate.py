@@ -9,14 +9,22 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.epidemic.integrate import half_days, integrate
 from torchopt_lab.epidemic.model import Compartments, Parameters, response
 
 MAX_DAYS = 3650
-# Past these, a step of one day is no longer accurate.
+"""Ten years. Each day is a step of a Python loop, so a mistyped horizon is refused rather than run."""
+BYTES_PER_DAY = 400
+"""Of one region: 50 float64 numbers, for the 14 series and the flows between them."""
+LEAST_POSITIVE = 1e-30
+"""The lower end of the range of a divisor that only has to be positive."""
 _FASTEST_INFECTION, _FASTEST_DEATH = 15.0, 2.0
+"""Daily rates past which a step of one day is no longer accurate."""
+_LEAST_WIDTH = 1e-6
+"""Of k and d, which gamma(t) divides by."""
 
-Gamma = Tensor | Callable[[Tensor], Tensor] | None
+Gamma = TensorLike | Callable[[Tensor], Tensor] | None
 
 
 def common_tensors(values: Mapping[str, Any]) -> tuple[dict[str, Tensor], torch.dtype]:
@@ -28,7 +36,8 @@ def common_tensors(values: Mapping[str, Any]) -> tuple[dict[str, Tensor], torch.
     checks.same_device(**given)
     device = next((tensor.device for tensor in given.values()), torch.device("cpu"))
     dtypes = {tensor.dtype for tensor in given.values() if tensor.is_floating_point()} or {torch.float64}
-    answer = dtypes.pop() if len(dtypes) == 1 else torch.float64 if torch.float64 in dtypes else torch.float32
+    widest = torch.float64 if torch.float64 in dtypes else torch.float32
+    answer = dtypes.pop() if len(dtypes) == 1 else widest
     return {name: checks.float64_tensor(name, value, device) for name, value in values.items()}, answer
 
 
@@ -47,7 +56,7 @@ def check_detection(detection: float) -> float:
 
 def check_parameters(parameters: Parameters) -> None:
     for name in ("k", "d"):
-        require_range(name, getattr(parameters, name), 1e-6)
+        require_range(name, getattr(parameters, name), _LEAST_WIDTH)
     require_range("alpha", parameters.alpha)
     require_range("tau", parameters.tau, high=_FASTEST_DEATH)
     require_range("mu0", parameters.mu0, high=1)
@@ -59,27 +68,31 @@ def simulate(parameters: Parameters, initial: Compartments, days: int, gamma: Ga
     days = checks.whole_number("days", days, 1, MAX_DAYS)
     daily = {} if gamma is None or callable(gamma) else {"gamma": gamma}
     tensors, dtype = common_tensors(parameters._asdict() | initial._asdict() | daily)
-    like, halves = tensors["S"], tensors.pop("gamma", None)
+    like, gamma_values = tensors["S"], tensors.pop("gamma", None)
     if callable(gamma):
-        halves = checks.float64_tensor(
-            "gamma", gamma(half_days(days, like).flatten().to(torch.promote_types(dtype, torch.float32))), like.device
+        times = half_days(days, like).flatten().to(torch.promote_types(dtype, torch.float32))
+        gamma_values = checks.float64_tensor("gamma", gamma(times), like.device)
+    count = days + 1 if daily else 2 * days + 1
+    if gamma_values is not None and gamma_values.shape[-1:] != (count,):
+        raise InputError(
+            f"gamma must have shape (..., {count}), one value for each time, not {tuple(gamma_values.shape)}."
         )
-    if halves is not None and halves.shape[-1:] != (count := days + 1 if daily else 2 * days + 1,):
-        raise InputError(f"gamma must have shape (..., {count}), one value for each time, not {tuple(halves.shape)}.")
-    shape = batch_shape(gamma=(halves, 1), **{name: (tensor, 0) for name, tensor in tensors.items()})
-    checks.check_memory("The simulation", 400 * days * shape.numel(), "Simulate fewer regions or days at a time.")
+    shape = batch_shape(gamma=(gamma_values, 1), **{name: (tensor, 0) for name, tensor in tensors.items()})
+    checks.check_memory(
+        "The simulation", BYTES_PER_DAY * days * shape.numel(), "Simulate fewer regions or days at a time."
+    )
     parameters = Parameters(*(tensors[name].expand(shape) for name in Parameters._fields))
     initial = Compartments(*(tensors[name].expand(shape) for name in Compartments._fields))
     check_parameters(parameters)
     for name, people in initial._asdict().items():
         require_range(name, people)
-    require_range("The population", initial.population, 1e-30)
-    if halves is None:
-        halves = response(parameters, half_days(days, initial.S))
+    require_range("The population", initial.population, LEAST_POSITIVE)
+    if gamma_values is None:
+        gamma_values = response(parameters, half_days(days, initial.S))
     else:
-        halves = (_with_midpoints(halves) if daily else halves).expand(*shape, -1).movedim(-1, 0)
-    require_range("The infection rate alpha * gamma", parameters.alpha * halves, high=_FASTEST_INFECTION)
-    return Compartments(*(part.to(dtype) for part in integrate(parameters, initial, halves, detection)))
+        gamma_values = (_with_midpoints(gamma_values) if daily else gamma_values).expand(*shape, -1).movedim(-1, 0)
+    require_range("The infection rate alpha * gamma", parameters.alpha * gamma_values, high=_FASTEST_INFECTION)
+    return Compartments(*(people.to(dtype) for people in integrate(parameters, initial, gamma_values, detection)))
 
 
 def _with_midpoints(daily: Tensor) -> Tensor:

@@ -6,15 +6,21 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.interpretable.grams import RatedRows
+from torchopt_lab.interpretable.problem import RatedRows
 from torchopt_lab.subset import swaps
 from torchopt_lab.subset.factor import coefficients
 from torchopt_lab.subset.rules import Rules
 
 _HELD_BACK = 0.15
-_STEP = 10**0.5
-_STEPS = 20
+"""The share of the entries on which each ridge is scored."""
+_FIRST_RIDGE = 100
+"""The search starts at this many times a typical row's Gram diagonal, where every coefficient is near zero."""
+_STEP, _STEPS = 10**0.5, 20
+"""Two trials for each power of ten, over at most ten of them."""
 _LEAST_GAIN = 1e-3
+"""A weaker ridge must lower the error by this fraction to be preferred."""
+_PATIENCE = 2
+"""The search ends after this many ridges that do worse."""
 
 
 def choose_ridge(rows: RatedRows, rules: Rules, seed: int, budget: Budget) -> float:
@@ -22,7 +28,7 @@ def choose_ridge(rows: RatedRows, rules: Rules, seed: int, budget: Budget) -> fl
     held, train = rows.split(_HELD_BACK, seed, 0, 6)
     squares = rows.features.square().mean(0)
     typical = squares[squares > 0].median().nan_to_num(1.0).item()
-    ridge = best = 100 * typical * max(rows.counts[1] / rows.counts[0], 1.0)
+    ridge = best = _FIRST_RIDGE * typical * max(rows.counts[1] / rows.counts[0], 1.0)
     if not held.counts[1] or not train.counts[1]:
         return typical
     least, support, worse = math.inf, rules.forced, 0
@@ -33,7 +39,7 @@ def choose_ridge(rows: RatedRows, rules: Rules, seed: int, budget: Budget) -> fl
             best, least, worse = ridge, error, 0
         elif error > least or ridge < typical:
             worse += 1
-        if worse == 2 or bool(rows.reduce(squares.new_full((), float(budget.remaining == 0))) > 0):
+        if worse == _PATIENCE or rows.processes.any(budget.remaining == 0):
             break
         ridge /= _STEP
     return best

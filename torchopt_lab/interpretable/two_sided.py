@@ -3,19 +3,94 @@
 The Gram matrix of the products factors into sums over each row's columns, so their design matrix is never formed.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchopt_lab.completion import kernel
+from torchopt_lab.completion.model import Factors
+from torchopt_lab.completion.observed import Observed, pattern_of
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import build_result
+from torchopt_lab.core.loop import Budget, Run
+from torchopt_lab.core.precision import solving, working_dtype
+from torchopt_lab.core.prepared import Prepared
+from torchopt_lab.cutting.outer_approximation import Method
+from torchopt_lab.interpretable.gradient import two_sided_factors, two_sided_objective
+from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.linalg.small_systems import triangle
+from torchopt_lab.subset.factor import regressions
 from torchopt_lab.subset.moments import Moments
 from torchopt_lab.subset.problem import DenseGram
+from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.selection import TreeSelector
 
 _MAX_PRODUCTS = 10_000
+"""Their Gram matrix then takes 800 MB."""
+
+
+def prepare(
+    observed: Observed,
+    row_features: Tensor,
+    col_features: Tensor,
+    k: int,
+    ridge: float | Tensor,
+    seed: int,
+    budget: Budget,
+    warm_start: Tensor | None,
+    keep: Callable[[Tensor, Tensor], Tensor],
+) -> Prepared[FeatureResult]:
+    """Call it under `solving`. `finish` hands the pairs and their weights to `keep`, which returns them as stored."""
+    pattern, device = pattern_of(observed), observed.values.device
+    if not pattern.size:
+        raise InputError("observed has no entries, so there is nothing to fit.")
+    U, B, ridge = row_features.detach().double(), col_features.detach().double(), float(checks.penalty("ridge", ridge))
+    moments = product_moments(pattern, observed.values.detach(), U, B)
+    if not moments.gram.diagonal().isfinite().all():
+        raise InputError("The values or the features are too large: their squares overflow. Rescale them.")
+    problem = moments.problem(ridge)
+    rules = Rules.of(k, problem.width, device)
+    start = None if warm_start is None else _products(warm_start, U.shape[1], B.shape[1]).to(device)
+    selector = TreeSelector(problem, rules, start, Method(seed=seed), budget)
+
+    def finish(run: Run[Any]) -> FeatureResult:
+        with solving(device):
+            selection = selector.finish(run.state, budget)
+            chosen = rules.filled(selection.support)
+            fitted = regressions(problem.system(moments.gram, problem.with_target(chosen)[None]))
+            pairs = torch.stack([chosen // B.shape[1], chosen % B.shape[1]], 1)
+            weights = keep(pairs, fitted.weights[0, 0] * math.sqrt(len(U) * len(B)))
+            factors = two_sided_factors(U, B, pairs, weights)
+            objective = two_sided_objective(observed, factors, weights, ridge)
+            parts = *factors, U.new_zeros(len(U)), B.new_zeros(len(B))
+            return build_result(
+                FeatureResult,
+                budget,
+                run.history,
+                solution=Factors(*(part.to(working_dtype(observed.values)) for part in parts)),
+                **selection.certificate(objective, problem.negligible, budget.tol),
+                empty_rows=(pattern.row_counts == 0).nonzero()[:, 0],
+                empty_cols=(pattern.col_counts == 0).nonzero()[:, 0],
+                support=pairs,
+                contributions=fitted.losses[0, 0],
+                ridge=ridge,
+            )
+
+    return Prepared(selector, finish, budget, device)
+
+
+def _products(pairs: Tensor, p: int, q: int) -> Tensor:
+    """The numbers of a warm start's (row feature, column feature) pairs."""
+    pairs = checks.as_tensor("warm_start", pairs)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise InputError(f"warm_start must list pairs, as result.support does, not shape {tuple(pairs.shape)}.")
+    first, second = (checks.index_tensor("warm_start", side, size) for side, size in zip(pairs.T, (p, q), strict=True))
+    return (first.long() * q + second).unique()
 
 
 def check_size(row_shape: Sequence[int], col_shape: Sequence[int]) -> None:

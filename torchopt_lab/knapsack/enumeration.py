@@ -3,16 +3,20 @@
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.finishing import build_result
 from torchopt_lab.core.loop import Budget, deferred_interrupt
-from torchopt_lab.core.result import Result, Status, status_where
+from torchopt_lab.core.result import Record, Result, Status, status_where
 from torchopt_lab.knapsack.problem import Knapsacks, negligible_value
 
 _CELLS = 2**20
+"""The loads that are held at once: 8 MB."""
+_MOST_ITEMS, _MOST_LOADS = 16, 2**24
+"""Beyond so many items, or loads of every choice in every scenario, cutting planes are quicker."""
 
 
 def is_small(problems: Knapsacks) -> bool:
     _, count, items = problems.scenarios.shape
-    return items <= 16 and count << items <= 2**24
+    return items <= _MOST_ITEMS and count << items <= _MOST_LOADS
 
 
 def enumerated(problems: Knapsacks, budget: Budget) -> Result[Tensor]:
@@ -25,15 +29,15 @@ def enumerated(problems: Knapsacks, budget: Budget) -> Result[Tensor]:
         choices, values = torch.cat([choices, torch.zeros_like(left)]), torch.cat([values, torch.zeros_like(most)])
         bounds = torch.cat([bounds, most])
         gaps = torch.cat([gaps, torch.where(most > 0, most / negligible_value(left), 0.0)])
-    return Result(
+    return build_result(
+        Result,
+        budget,
+        [Record(1, budget.seconds, values, bounds, gaps)],
         solution=choices,
         objective=values,
         bound=bounds,
         gap=gaps,
         status=status_where(values.isfinite() & (gaps == 0), Status.OPTIMAL, values),
-        iterations=1,
-        seconds=budget.seconds,
-        interrupted=budget.interrupted,
     )
 
 

@@ -11,7 +11,9 @@ from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 from torchopt_lab.knapsack.problem import negligible_value
 
 _CHUNK_CELLS = 2**19
+"""The numbers in one chunk of scenarios and its loads: 4 MB, which stays in the cache."""
 _BLOCKS = 16
+"""A chunk is multiplied as a batch of this many blocks, since threads share one long, thin product badly."""
 
 
 class KnapsackOracle:
@@ -26,7 +28,6 @@ class KnapsackOracle:
         count, items = points.shape
 
         def total_of(weights: Tensor) -> Tensor:
-            # As a batch of blocks, since threads share one long, thin product badly.
             blocks = weights.unflatten(0, (math.gcd(len(weights), _BLOCKS), -1))
             overloaded = torch.bmm(points.expand(len(blocks), -1, -1), blocks.mT).gt_(self.capacity)
             return torch.cat([overloaded @ blocks, overloaded.sum(2, keepdim=True)], 2).sum(0)

@@ -1,17 +1,20 @@
 """A batch of knapsack problems, and the gradient of their value at given choices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape, flat_batch
+from torchopt_lab.core.batch import batch_shape, check_batch_memory, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.precision import working_dtype
-from torchopt_lab.cutting.batch import check_batch_memory
+from torchopt_lab.core.types import TensorLike
 
 _CELLS = 2**22
+"""The loads that a backward pass holds at once: 32 MB."""
+_NEGLIGIBLE = 1e-3
+"""Of the smallest reward."""
 
 
 class Knapsacks(NamedTuple):
@@ -26,7 +29,9 @@ class Knapsacks(NamedTuple):
         return self.scenarios if len(self.scenarios) == 1 else self.scenarios[problems]
 
 
-def checked(rewards: Any, scenarios: Any, capacity: Any, penalty: Any) -> tuple[Knapsacks, torch.Size]:
+def read_knapsacks(
+    rewards: TensorLike, scenarios: TensorLike, capacity: float | Tensor, penalty: float | Tensor
+) -> tuple[Knapsacks, torch.Size]:
     """A layer's inputs with one batch dimension, and the shape that it stands for."""
     rewards, scenarios = checks.as_tensor("rewards", rewards), checks.as_tensor("scenarios", scenarios)
     checks.same_device(rewards=rewards, scenarios=scenarios)
@@ -66,13 +71,13 @@ def value_gradients(
     length = max(_CELLS // weights.numel(), 1)
     for start in range(0, scenarios.shape[1], length):
         excess = (choices @ scenarios[:, start : start + length].to(dtype).mT - capacity).clamp_(min=0)
-        shares = (excess > 0) * (weights / scenarios.shape[1])
-        in_capacity, in_penalty = in_capacity + penalty * shares.sum(), in_penalty - (shares * excess).sum()
+        overloaded = (excess > 0) * (weights / scenarios.shape[1])
+        in_capacity, in_penalty = in_capacity + penalty * overloaded.sum(), in_penalty - (overloaded * excess).sum()
         if in_scenarios is not None:
-            in_scenarios[:, start : start + length] = shares.mT @ (choices * -penalty)
+            in_scenarios[:, start : start + length] = overloaded.mT @ (choices * -penalty)
     return in_rewards, in_scenarios, in_capacity, in_penalty
 
 
 def negligible_value(rewards: Tensor) -> Tensor:
     """What the gap is relative to at least. Taking nothing may be best, and no gap can be relative to its zero."""
-    return 1e-3 * rewards.abs().masked_fill(rewards == 0, torch.inf).amin(-1).nan_to_num(posinf=0.0)
+    return _NEGLIGIBLE * rewards.abs().masked_fill(rewards == 0, torch.inf).amin(-1).nan_to_num(posinf=0.0)

@@ -12,6 +12,7 @@ from torchopt_lab.linalg.cholesky import shifted_cholesky
 from torchopt_lab.linalg.norms import lengths
 
 _EXACT_FIT = 16 * torch.finfo(torch.float64).eps
+"""A least-squares residual this small, relative to y, is rounding."""
 
 
 class Fit(NamedTuple):

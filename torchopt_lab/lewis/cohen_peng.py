@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.lewis.equation import Equation, Point
+from torchopt_lab.lewis.problem import Equation, Point
 
 
 def fixed_point_step(point: Point, p: float) -> Tensor:

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.lewis.cohen_peng import fixed_point_step
-from torchopt_lab.lewis.equation import Equation, Point
+from torchopt_lab.lewis.problem import Equation, Point
 
 _ROOT_STEPS = 50
+"""A backstop for Newton's method on one scalar."""
 _CHECK_EVERY = 20
+"""Steps between measurements of the output, each of which costs a pass."""
 
 
 def _descend(point: Point, p: float, damping: Tensor | float = 1.0) -> Tensor:
@@ -78,7 +80,7 @@ class Descent:
 def _round_in_sequence(point: Point, p: float, budget: Budget) -> Tensor:
     """Brings each rho above 1 down to 1, a row at a time. Being scalar work, it runs on the host."""
     alpha, growth = 2 / (p - 2), np.zeros(point.residual.shape)
-    weighted = (point.frame.columns * point.mass.sqrt().unsqueeze(1)).mT.contiguous().cpu().numpy()
+    weighted = (point.frame.columns * point.gram_weights.sqrt().unsqueeze(1)).mT.contiguous().cpu().numpy()
     for rows, residuals, own in zip(weighted, point.residual.cpu().numpy(), growth, strict=True):
         inverse = np.eye(rows.shape[1])
         for index in np.flatnonzero(residuals > 0):

@@ -14,9 +14,10 @@ from torch import Tensor
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.lewis.cohen_peng import fixed_point_step
 from torchopt_lab.lewis.descent import parallel_step
-from torchopt_lab.lewis.equation import Equation, Point
+from torchopt_lab.lewis.problem import Equation, Point
 
 _HEAD_START = 100.0
+"""Secant steps may fall this far behind the heavy ball's rate before it takes over."""
 
 
 class Secant(NamedTuple):
@@ -26,7 +27,7 @@ class Secant(NamedTuple):
     """The error that the ball's rate would have left by now."""
 
 
-class Ball(NamedTuple):
+class HeavyBall(NamedTuple):
     point: Point
     previous: Tensor
     best: Tensor
@@ -46,10 +47,10 @@ class Momentum:
     def _patience(self) -> int:
         return max(300, round(20 * math.sqrt(self.equation.p)))
 
-    def start(self) -> Ball:
+    def start(self) -> HeavyBall:
         point = self._first_point()
         secant = Secant(torch.full_like(point.error[:, None], min(self.equation.p / 2, 1.0)), _HEAD_START * point.error)
-        return Ball(point, point.log_weights, point.log_weights, point.error, self._patience, secant)
+        return HeavyBall(point, point.log_weights, point.log_weights, point.error, self._patience, secant)
 
     def _first_point(self) -> Point:
         equation = self.equation
@@ -61,7 +62,7 @@ class Momentum:
         near = warm.error < min(1, 2 / equation.p)
         return warm if near.all() else equation.at(warm.log_weights.where(near.unsqueeze(1), equal))
 
-    def step(self, state: Ball, budget: Budget) -> Ball:
+    def step(self, state: HeavyBall, budget: Budget) -> HeavyBall:
         if state.secant is not None:
             return self._secant_step(state, state.secant, budget.tol)
         equation, point, passes_left = self.equation, state.point, state.passes_left - 1
@@ -79,9 +80,9 @@ class Momentum:
             passes_left = self._patience
         if passes_left == 0 or (passes_left > 0 and not error.isfinite().all()):
             point, passes_left = equation.at(best), 0
-        return Ball(point, current, best, torch.where(better, error, state.least_error), passes_left)
+        return HeavyBall(point, current, best, torch.where(better, error, state.least_error), passes_left)
 
-    def _secant_step(self, state: Ball, secant: Secant, tol: float) -> Ball:
+    def _secant_step(self, state: HeavyBall, secant: Secant, tol: float) -> HeavyBall:
         equation, old, q = self.equation, state.point, math.sqrt(2 / self.equation.p)
         new = equation.at(equation.normalised(torch.addcmul(old.log_weights, secant.length, old.residual)), old)
         error, pace = new.error, secant.pace * max(abs(1 - q) / (1 + q), 0.1)
@@ -94,10 +95,12 @@ class Momentum:
         following = Secant(length.nan_to_num_(1.0).clamp_(*sorted((1.0, equation.p / 2)))[:, None], pace)
         better = error < state.least_error
         best = new.log_weights if better.all() else torch.where(better.unsqueeze(1), new.log_weights, state.best)
-        return Ball(new, new.log_weights, best, torch.minimum(error, state.least_error), state.passes_left, following)
+        return HeavyBall(
+            new, new.log_weights, best, torch.minimum(error, state.least_error), state.passes_left, following
+        )
 
-    def measure(self, state: Ball) -> Measure:
+    def measure(self, state: HeavyBall) -> Measure:
         return Measure(state.point.log_det, state.least_error)
 
-    def answer(self, state: Ball) -> Point:
+    def answer(self, state: HeavyBall) -> Point:
         return state.point if state.best is state.point.log_weights else self.equation.at(state.best, state.point)

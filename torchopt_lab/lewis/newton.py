@@ -15,9 +15,13 @@ from torchopt_lab.lewis.basis import Basis, Fit
 from torchopt_lab.linalg.cholesky import cholesky_solver
 
 _HALVINGS = 40
+"""The most backtracking steps, after which a step is 1e-12 of its first length."""
 _LEAST_SMOOTHING = 1e-14
+"""In units of the typical error. Less would be lost in rounding."""
 _LEAST_CURVATURE = 1e-13
+"""Above p = 2 a zero error has no curvature, and this keeps the Hessian definite."""
 _ROUNDING = 1e-14
+"""A relative change of the loss that is noise."""
 
 
 class Stage(NamedTuple):

@@ -13,9 +13,13 @@ from torchopt_lab.lewis.basis import Basis, Fit
 from torchopt_lab.lewis.least_absolute import LeastAbsolute
 
 _ROUNDS = 6
+"""Each round removes the largest remaining order of magnitude of outliers."""
 _STEPS = 50
+"""The most interior-point steps in a round."""
 _FAR = 30
+"""An error this many times the median is an outlier's."""
 _LEAST_RADIUS = 1e-4
+"""Relative to the usual size of y."""
 
 
 def sharpened(basis: Basis, fit: Fit, y: Tensor, solved: Tensor, budget: Budget) -> tuple[Basis, Fit]:

@@ -1,4 +1,4 @@
-"""l_p regression: on all the rows or on a Lewis-weight sample, with its duality gap and implicit gradient."""
+"""l_p regression: on all the rows or on a Lewis-weight sample, with its duality gap."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,25 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.autograd import backward_rule
-from torchopt_lab.core.finishing import graded
+from torchopt_lab.core.finishing import build_result, graded
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, Run, run
 from torchopt_lab.core.precision import TINY, solving, working_dtype
 from torchopt_lab.core.result import Result
 from torchopt_lab.lewis.basis import Basis, Fit
-from torchopt_lab.lewis.least_absolute import LeastAbsolute, vertex_curvature
+from torchopt_lab.lewis.gradient import Coefficients
+from torchopt_lab.lewis.least_absolute import LeastAbsolute
 from torchopt_lab.lewis.newton import Newton
 from torchopt_lab.lewis.outliers import sharpened
 from torchopt_lab.lewis.sampling import RowSample, sample_rows, sampling_tol
 from torchopt_lab.lewis.weights import lewis_weights
-from torchopt_lab.linalg.cholesky import cholesky_solver
 from torchopt_lab.linalg.norms import lengths
 from torchopt_lab.linalg.whitening import resolution
 
 _SINGLE_TOL = 1e-5
+"""The gap that a float32 model is allowed for its rounding."""
 _SAMPLING_PASSES = 100
+"""A backstop: rough weights sample as well as exact ones."""
 _MOST_CANCELLATION = 100
+"""A fit counts as exact only if its terms are at most this many times the size of y."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -71,7 +73,7 @@ class Regression:
             if self.p == 1:
                 basis, fit = sharpened(basis, fit, target.detach(), outcome.finished, budget)
 
-        weight = _Coefficients.apply(design.expand(len(y), -1, -1), target, basis, fit)
+        weight = Coefficients.apply(design.expand(len(y), -1, -1), target, basis, fit)
         bias = torch.zeros_like(y[:, 0])
         if self.fit_intercept:
             weight, bias = weight[:, :-1], weight[:, -1] + level[:, 0] - (weight[:, :-1] * center[:, 0]).sum(1)
@@ -129,16 +131,15 @@ class Regression:
             # Errors that are zero have no sign; the dual solution is the derivative.
             objective = objective.detach() + (fit.slope * (errors - errors.detach())).sum(1)
         tol = budget.tol if model.weight.dtype == torch.float64 else max(budget.tol, _SINGLE_TOL)
-        return LpResult(
+        return build_result(
+            LpResult,
+            budget,
+            outcome.history,
             solution=model,
             objective=objective,
             bound=bound,
             gap=gap,
             status=graded(gap, tol, outcome.finished),
-            iterations=len(outcome.history),
-            seconds=budget.seconds,
-            history=outcome.history,
-            interrupted=budget.interrupted,
             sample_size=None if sample is None else (sample.scale > 0).sum(1),
         )
 
@@ -156,27 +157,3 @@ def _minimise(basis: Basis, budget: Budget, start: Tensor | None) -> Run[Any]:
         first = torch.where(helps.unsqueeze(1), warm, first)
     solver: Any = (LeastAbsolute if basis.p == 1 else Newton)(basis, first)
     return run(solver, budget)
-
-
-class _Coefficients(torch.autograd.Function):
-    """Differentiates design' slope = 0, or at p = 1 the equations of the rows that the fit passes through."""
-
-    @staticmethod
-    def forward(ctx: Any, design: Tensor, target: Tensor, basis: Basis, fit: Fit) -> Tensor:
-        ctx.basis, ctx.fit = basis, fit
-        return basis.coefficients(fit.z)
-
-    @staticmethod
-    @backward_rule
-    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, Tensor, None, None]:
-        basis, fit = ctx.basis, ctx.fit
-        curvature = vertex_curvature(basis, fit) if basis.p == 1 else fit.curvature
-        curvature = curvature.masked_fill(basis.exact.unsqueeze(1), 1.0)
-        adjoint = cholesky_solver(basis.factor(curvature))((incoming.unsqueeze(1) @ basis.transform)[:, 0])
-        of_target = curvature * basis.expand(adjoint)
-        if not ctx.needs_input_grad[0]:
-            return None, of_target, None, None
-        of_design = -of_target.unsqueeze(2) * basis.coefficients(fit.z).unsqueeze(1)
-        if basis.p > 1:
-            of_design -= (basis.scale * fit.slope).unsqueeze(2) * (basis.transform @ adjoint.unsqueeze(2)).mT
-        return of_design, of_target, None, None

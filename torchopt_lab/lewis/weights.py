@@ -1,6 +1,5 @@
-"""Lewis weights: running a method, the certificate and the implicit gradient."""
+"""Lewis weights: running a method, and the certificate of its answer."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +7,16 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.finishing import graded
+from torchopt_lab.core.finishing import build_result, graded
 from torchopt_lab.core.loop import Budget, run
-from torchopt_lab.core.precision import TINY, solving, working_dtype
+from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.result import Result
 from torchopt_lab.lewis.cohen_peng import CohenPeng
 from torchopt_lab.lewis.descent import Descent
-from torchopt_lab.lewis.equation import Equation, Point
+from torchopt_lab.lewis.gradient import Weights
 from torchopt_lab.lewis.momentum import Momentum
-from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
+from torchopt_lab.lewis.problem import Equation
 
 _METHODS = ("momentum", "cohen-peng", "parallel", "sequential", "one-step")
 
@@ -55,17 +53,16 @@ def lewis_weights(A: Tensor, p: float, method: str, budget: Budget, warm_start: 
             solver = Descent(equation, first, method, budget.tol)
         outcome = run(solver, budget)
         point = solver.answer(outcome.state)
-    weights, objective = _Weights.apply(A, equation, point)
+    weights, objective = Weights.apply(A, equation, point)
     gap = point.error + point.doubt()
-    return LewisResult(
+    return build_result(
+        LewisResult,
+        budget,
+        outcome.history,
         solution=weights.to(working_dtype(A)),
         objective=objective,
         gap=gap,
         status=graded(gap, budget.tol, (point.error <= budget.tol) & gap.isfinite()),
-        iterations=len(outcome.history),
-        seconds=budget.seconds,
-        history=outcome.history,
-        interrupted=budget.interrupted,
         error_bound=equation.error_bound(gap),
     )
 
@@ -74,35 +71,3 @@ def _log_start(weights: Tensor, equation: Equation) -> Tensor:
     if (weights < 0).any():
         raise InputError("warm_start has a negative entry. Pass earlier weights.")
     return torch.where(weights > 0, weights.log(), equation.uniform())
-
-
-class _Weights(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, A: Tensor, equation: Equation, point: Point) -> tuple[Tensor, Tensor]:
-        ctx.p, ctx.dtype = equation.p, A.dtype
-        ctx.save_for_backward(*point.frame, point.mass, equation.row_scale, equation.column_scale)
-        ctx.weights = equation.without_empty(point.log_weights.exp(), 0.0)
-        return ctx.weights.clone(), point.log_det.clone()
-
-    @staticmethod
-    @backward_rule
-    def backward(ctx: Any, incoming: Tensor, of_log_det: Tensor) -> tuple[Tensor, None, None]:
-        columns, transform, mass, row_scale, column_scale = ctx.saved_tensors
-        share, weights = 2 / ctx.p, ctx.weights
-        squares = columns.square().sum(1).clamp_(min=TINY)
-
-        def mixed(values: Tensor) -> Tensor:
-            return (columns * (mass * values).unsqueeze(1)) @ columns.mT @ columns
-
-        def jacobian(values: Tensor) -> Tensor:
-            return weights * (share * values + (1 - share) * (mixed(values) * columns).sum(1) / squares)
-
-        # Preconditioned by the weights, the condition number is known, and so is the count of steps.
-        steps = math.ceil(12 * math.sqrt(max(share, 1 / share)))
-        rhs = weights * incoming
-        size = rhs.abs().amax(1, keepdim=True).clamp_(min=TINY)
-        adjoint = size * conjugate_gradient(jacobian, rhs / size, weights.clamp(min=TINY), steps, per_row=True)
-        # The weights add up to a constant, so they drop out of the log-determinant's gradient.
-        pull = columns * (adjoint + of_log_det.unsqueeze(1)).unsqueeze(1) - mixed(adjoint)
-        gradient = (transform @ pull).mul_((2 * mass / row_scale).unsqueeze(1)).div_(column_scale.unsqueeze(2))
-        return gradient.mT.to(ctx.dtype), None, None

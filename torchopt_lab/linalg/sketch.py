@@ -8,7 +8,9 @@ from torchopt_lab.linalg.cholesky import inverse_root
 from torchopt_lab.linalg.whitening import WhitenedRows
 
 _ROWS_PER_COLUMN = 20
+"""The sketch's height. Its distortion is about the inverse root of this."""
 _SIGNS = 4
+"""The nonzeros in each column of the sparse sign sketch."""
 SKETCH_ERROR = 0.5
 """The relative error that sketched scores usually stay within."""
 

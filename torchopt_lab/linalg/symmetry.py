@@ -5,12 +5,15 @@ from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
 
+_ASYMMETRY = 1e-5
+"""Relative to the largest entry. It is about 80 roundings of float32, so a product formed in float32 passes."""
+
 
 def symmetric_part(name: str, matrices: Tensor) -> Tensor:
     """Of dense (..., n, n) matrices, in float64 and differentiable."""
     wide = matrices.double()
     known = wide.detach()
-    wrong = (known - known.mT).abs_() > _slack(matrices) * known.abs().amax((-2, -1), keepdim=True)
+    wrong = (known - known.mT).abs_() > _tolerance(matrices) * known.abs().amax((-2, -1), keepdim=True)
     if wrong.any():
         raise _not_symmetric(name, wrong.nonzero()[0].tolist())
     return (wide + wide.mT) / 2
@@ -33,11 +36,14 @@ def mirror_means(keys: Tensor, mirrors: Tensor, values: Tensor) -> tuple[Tensor,
     wide = values.double()
     means = wide.new_zeros(len(union)).index_add(0, place, torch.cat([wide, wide]) / 2)
     size = wide.detach().abs().max() if len(wide) else 0.0
-    return union, means, 2 * (means.detach()[place[: len(wide)]] - wide.detach()).abs() > _slack(values) * size
+    # A value is half as far from the mean as from its mirror image.
+    asymmetry = 2 * (means.detach()[place[: len(wide)]] - wide.detach()).abs()
+    return union, means, asymmetry > _tolerance(values) * size
 
 
-def _slack(values: Tensor) -> float:
-    return max(1e-5, 2 * torch.finfo(values.dtype).eps)
+def _tolerance(values: Tensor) -> float:
+    """In half precision, one rounding of each of the two entries is more than `_ASYMMETRY`."""
+    return max(_ASYMMETRY, 2 * torch.finfo(values.dtype).eps)
 
 
 def _not_symmetric(name: str, place: list[int]) -> InputError:

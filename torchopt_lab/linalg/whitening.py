@@ -14,9 +14,13 @@ from torchopt_lab.core.precision import ROUNDING
 from torchopt_lab.linalg.cholesky import inverse_root, log_determinant
 
 _BLOCK_CELLS = 2**17
+"""The numbers in one block of rows: 1 MB, which stays in the cache."""
 _SAMPLE_ROWS = 512
+"""Enough for the columns' rough sizes."""
 _ROUGH_ROWS = 2**15
+"""Enough for rough leverage scores."""
 _ROUNDS = 4
+"""The most repetitions of Cholesky QR."""
 
 
 class DependentColumns(InputError):

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.linalg.lanczos import tridiagonalise
-from torchopt_lab.maxcut.costs import Costs, total
 from torchopt_lab.maxcut.envelope import Envelope
+from torchopt_lab.maxcut.problem import Costs, total
 
 _MAX_LANCZOS_STEPS = 5000
+"""A backstop. The steps that an accuracy needs grow as its inverse square root."""
 _ROUNDING = 1e-14
 """The least shift that outweighs the rounding in a Cholesky factorisation."""
 

@@ -9,6 +9,7 @@ from scipy.special import ive
 from torch import Tensor
 
 _NEGLIGIBLE = 1e-6
+"""Smaller coefficients are far under the sketch's own error."""
 
 
 def exp_times(apply: Callable[[Tensor], Tensor], low: float, high: float, power: float, vectors: Tensor) -> Tensor:

@@ -7,8 +7,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 _PANEL = 128
+"""The columns that are eliminated together, as one matrix product."""
 _MAX_HEIGHT = 4000
+"""The panels in use then take at most 128 MB."""
 _MAX_OPERATIONS = 3e10
+"""About a second. A dearer factorisation gives way to a Lanczos estimate."""
 
 
 class Envelope:

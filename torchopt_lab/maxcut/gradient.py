@@ -9,13 +9,17 @@ from torch import Tensor
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient_within
 from torchopt_lab.maxcut.certificate import Certifier
-from torchopt_lab.maxcut.costs import Costs, row_dot, total, unit_rows_
 from torchopt_lab.maxcut.low_rank import make_ascent
+from torchopt_lab.maxcut.problem import Costs, row_dot, total, unit_rows_
 
 _POLISHED, _POLISHING_STEPS = 1e-11, 300
+"""The relative gradient at which V's rank shows, and the most steps towards it."""
 _RANK_CUT = 1e-4
+"""A singular value of V under this fraction of the largest counts as zero."""
 _SLIGHT_DAMPING, _FIRM_DAMPING = 1e-9, 1e-3
+"""Of the adjoint system: one that only keeps it definite, and one for a solution with no derivative."""
 _RESIDUAL, _CG_STEPS = 1e-9, 3000
+"""The relative residual that the adjoint is solved to, and the most steps towards it."""
 
 
 class Attach(torch.autograd.Function):
@@ -42,12 +46,12 @@ class Attach(torch.autograd.Function):
 def _polished(costs: Costs, certifier: Certifier, V: Tensor) -> Tensor:
     """Close enough to the optimum for its rank to show. The iteration does not rotate V."""
     ascent = make_ascent(costs, certifier)
-    climb = ascent.begin(V)
+    iterate = ascent.begin(V)
     for _ in range(_POLISHING_STEPS):
-        if not (climb.slope > _POLISHED).any():
+        if not (iterate.slope > _POLISHED).any():
             break
-        climb = ascent.advance(climb)
-    return climb.V
+        iterate = ascent.advance(iterate)
+    return iterate.V
 
 
 def _adjoint(costs: Costs, V: Tensor, on_V: Tensor) -> tuple[Tensor, Tensor]:

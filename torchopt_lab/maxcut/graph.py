@@ -1,16 +1,15 @@
 """From a weighted graph to the matrix of its cut problem."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import coo
+from torchopt_lab.core.types import TensorLike
 
 
-def cut_matrix(edges: Any, weights: Any, vertices: int) -> Tensor:
+def cut_matrix(edges: TensorLike, weights: TensorLike, vertices: int) -> Tensor:
     """A quarter of the Laplacian, as a sparse tensor C, so that signs s cut the weight s'Cs.
 
     `edges` is (2, E) and lists each edge once, by vertices from 0. Parallel edges add up, and loops count for

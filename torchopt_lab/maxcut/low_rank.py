@@ -1,4 +1,4 @@
-"""The Burer-Monteiro method: climb on a narrow factor V, and widen it if no bound will meet it."""
+"""The Burer-Monteiro method: ascend on a narrow factor V, and widen it if no bound will meet it."""
 
 import math
 from typing import NamedTuple
@@ -8,17 +8,18 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.maxcut.ascent import Ascent, Climb
+from torchopt_lab.maxcut.ascent import Ascent, Iterate
 from torchopt_lab.maxcut.certificate import Certifier
-from torchopt_lab.maxcut.costs import Costs, check_size, total, unit_rows_
+from torchopt_lab.maxcut.problem import Costs, check_size, total, unit_rows_
 
 _FLAT = 1e-14
 """A slope that is only rounding."""
 _REACH_STEPS = 16
+"""Lanczos steps for the curvature bound, which need only be rough."""
 
 
-class State(NamedTuple):
-    climb: Climb
+class LowRankState(NamedTuple):
+    iterate: Iterate
     duals: Tensor
     """The best feasible y so far."""
     threshold: Tensor
@@ -28,7 +29,7 @@ class State(NamedTuple):
 
     @property
     def V(self) -> Tensor:
-        return self.climb.V
+        return self.iterate.V
 
 
 def make_ascent(costs: Costs, certifier: Certifier) -> Ascent:
@@ -47,7 +48,7 @@ class LowRank:
         usual = max(24, math.isqrt(costs.order) // 16 * 8 if tol < 1e-4 else 0)
         self._rank = min(self._widest, usual) if rank is None else min(rank, costs.order)
 
-    def start(self) -> State:
+    def start(self) -> LowRankState:
         costs = self._costs
         if self._start is None:
             V = self._widened(costs.radii[..., :0], self._rank, 1.0)
@@ -55,45 +56,49 @@ class LowRank:
             # Without the noise, a start of too low a rank could never leave its subspace.
             V = self._widened(self._start, max(self._rank, self._start.shape[-1]), min(max(self._tol, 1e-9), 1e-2) / 10)
         threshold = torch.full_like(costs.trace, self._tol / 2)
-        return State(self._ascent.begin(V), costs.radii, threshold, torch.zeros_like(threshold), threshold < 0)
+        return LowRankState(self._ascent.begin(V), costs.radii, threshold, torch.zeros_like(threshold), threshold < 0)
 
-    def step(self, state: State, budget: Budget) -> State:
+    def step(self, state: LowRankState, budget: Budget) -> LowRankState:
         costs, unfinished = self._costs, self.measure(state).error > self._tol
-        climb = self._ascent.advance(state.climb)
+        iterate = self._ascent.advance(state.iterate)
         if not unfinished.all():
-            pairs = zip(climb, state.climb, strict=True)
-            climb = Climb(*(new.where(unfinished.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs))
-        state = state._replace(climb=climb)
-        due = unfinished & (climb.slope <= state.threshold.clamp(min=_FLAT))
+            pairs = zip(iterate, state.iterate, strict=True)
+            iterate = Iterate(*(new.where(unfinished.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs))
+        state = state._replace(iterate=iterate)
+        due = unfinished & (iterate.slope <= state.threshold.clamp(min=_FLAT))
         if not due.any():
             return state
         # As tight as the slope suggests, and short of the tolerance, so that rounding cannot undo the proof.
-        excess = (30 * climb.slope).clamp(0.01 * self._tol, 0.9 * self._tol) * costs.size(costs.trace + total(climb.y))
-        duals = self._certifier.better(self._certifier.within(climb.y, excess), state.duals)
+        excess = (30 * iterate.slope).clamp(0.01 * self._tol, 0.9 * self._tol) * costs.size(
+            costs.trace + total(iterate.y)
+        )
+        duals = self._certifier.better(self._certifier.within(iterate.y, excess), state.duals)
         state = state._replace(duals=duals.where(due.view(-1, 1, 1), state.duals))
         failed = due & (self.measure(state).error > self._tol)
         state = state._replace(
-            threshold=(climb.slope / 3).where(failed, state.threshold), failures=state.failures + failed
+            threshold=(iterate.slope / 3).where(failed, state.threshold), failures=state.failures + failed
         )
-        cramped = failed & ((state.failures > 1) | (climb.slope <= _FLAT))
-        if climb.V.shape[-1] < self._widest and cramped.any() and (cramped & _has_full_rank(climb.V)).any():
+        needs_rank = failed & ((state.failures > 1) | (iterate.slope <= _FLAT))
+        if iterate.V.shape[-1] < self._widest and needs_rank.any() and (needs_rank & _has_full_rank(iterate.V)).any():
             return self._widen(state, self.measure(state).error > self._tol)
-        return state._replace(stalled=state.stalled | (failed & (climb.slope <= _FLAT)))
+        return state._replace(stalled=state.stalled | (failed & (iterate.slope <= _FLAT)))
 
-    def measure(self, state: State) -> Measure:
+    def measure(self, state: LowRankState) -> Measure:
         costs = self._costs
-        objective, bound = costs.trace + total(state.climb.y), costs.trace + total(state.duals)
+        objective, bound = costs.trace + total(state.iterate.y), costs.trace + total(state.duals)
         # The slope counts too, because a bound that is tight from the start would accept a rough V.
-        error = torch.maximum(costs.gap(objective, bound), state.climb.slope)
+        error = torch.maximum(costs.gap(objective, bound), state.iterate.slope)
         # The loop does not wait for an item whose error is NaN.
         return Measure(objective, error.masked_fill(state.stalled, torch.nan), bound)
 
-    def _widen(self, state: State, unfinished: Tensor) -> State:
+    def _widen(self, state: LowRankState, unfinished: Tensor) -> LowRankState:
         """New small columns, which the iteration turns towards the directions that the bound objects to."""
-        V = state.climb.V
+        V = state.iterate.V
         wider = self._widened(V, min(self._widest, V.shape[-1] * 3 // 2 + 1), 1e-2 * unfinished.view(-1, 1, 1))
         threshold = torch.full_like(state.threshold, self._tol / 2)
-        return State(self._ascent.begin(wider), state.duals, threshold, torch.zeros_like(threshold), state.stalled)
+        return LowRankState(
+            self._ascent.begin(wider), state.duals, threshold, torch.zeros_like(threshold), state.stalled
+        )
 
     def _widened(self, V: Tensor, rank: int, noise: Tensor | float) -> Tensor:
         check_size(f"A factor of rank {rank:,}", len(V) * self._costs.order, rank)

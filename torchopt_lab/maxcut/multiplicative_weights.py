@@ -15,14 +15,18 @@ from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.maxcut.certificate import Certifier
 from torchopt_lab.maxcut.chebyshev import exp_times
-from torchopt_lab.maxcut.costs import Costs, check_size, row_dot, total, unit_rows_
+from torchopt_lab.maxcut.problem import Costs, check_size, row_dot, total, unit_rows_
 
 ESTIMATORS = ("variance-reduced", "sketched")
 
 _RATE = 0.3
+"""The step of the weights' exponents."""
 _STEPS_PER_ANCHOR = 10
+"""Cheap corrections between two accurate sketches."""
 _ANCHOR_COLUMNS, _SKETCH_COLUMNS, _INCREMENT_COLUMNS = 128, 16, 8
+"""Of the random sketches, whose relative error is about the inverse root of their columns."""
 _LANCZOS_STEPS = 60
+"""For the spectral range of the Chebyshev expansion."""
 
 
 class Exponent(NamedTuple):
@@ -60,7 +64,7 @@ def diagonal_drift(Y: Exponent, change: Exponent, generator: np.random.Generator
     return row_dot(bent, Y.exp_times(0.5, z)) / (2 * columns)
 
 
-class State(NamedTuple):
+class WeightsState(NamedTuple):
     tau: float
     u: Tensor
     ceiling: float
@@ -76,20 +80,22 @@ class MultiplicativeWeights:
     def __init__(self, costs: Costs, certifier: Certifier, estimator: str, seed: int) -> None:
         check_size("The multiplicative weights method", costs.radii.numel(), _ANCHOR_COLUMNS)
         self._costs, self._certifier, self._estimator, self._seed = costs, certifier, estimator, seed
-        self._shares = (costs.radii / costs.radii.mean(1, keepdim=True)).nan_to_num(0)
+        self._targets = (costs.radii / costs.radii.mean(1, keepdim=True)).nan_to_num(0)
         self._usual_ceiling = math.log(costs.order) + 2
 
-    def start(self) -> State:
+    def start(self) -> WeightsState:
         radii = self._costs.radii
         V, nothing = radii.new_zeros(*radii.shape[:2], _ANCHOR_COLUMNS), torch.full_like(self._costs.trace, -torch.inf)
-        return State(0.0, torch.zeros_like(radii), self._usual_ceiling, torch.ones_like(radii), 0, V, nothing, radii)
+        return WeightsState(
+            0.0, torch.zeros_like(radii), self._usual_ceiling, torch.ones_like(radii), 0, V, nothing, radii
+        )
 
-    def step(self, state: State, budget: Budget) -> State:
+    def step(self, state: WeightsState, budget: Budget) -> WeightsState:
         """From one anchor to the next."""
         costs, generator = self._costs, randomness.stream(self._seed, 2, state.anchors)
         Y, diagonal = Exponent(costs, state.tau, state.u, state.ceiling), state.diagonal
         for left in reversed(range(_STEPS_PER_ANCHOR)):
-            change = Y._replace(tau=_RATE, u=(diagonal >= self._shares).to(diagonal.dtype) * _RATE)
+            change = Y._replace(tau=_RATE, u=(diagonal >= self._targets).to(diagonal.dtype) * _RATE)
             if left:
                 diagonal = self._estimate(Y, change, diagonal, generator)
             Y = Y.moved(change)
@@ -101,9 +107,11 @@ class MultiplicativeWeights:
         objective = costs.trace + total(costs.times(V) * V)
         V = V.where((objective > state.objective).view(-1, 1, 1), state.V)
         duals = self._certifier.better(self._certifier.repair(y, max(budget.tol, 1e-4)), state.duals)
-        return State(Y.tau, Y.u, Y.ceiling, diagonal, state.anchors + 1, V, objective.maximum(state.objective), duals)
+        return WeightsState(
+            Y.tau, Y.u, Y.ceiling, diagonal, state.anchors + 1, V, objective.maximum(state.objective), duals
+        )
 
-    def measure(self, state: State) -> Measure:
+    def measure(self, state: WeightsState) -> Measure:
         bound = self._costs.trace + total(state.duals)
         return Measure(state.objective, self._costs.gap(state.objective, bound), bound)
 

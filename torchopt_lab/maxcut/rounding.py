@@ -9,11 +9,12 @@ from torch import Tensor
 from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.sparse import csr, times
-from torchopt_lab.maxcut.costs import CHUNK, Costs
+from torchopt_lab.maxcut.problem import CHUNK, Costs
 
-# Relative to the mean pull of its neighbours on a vertex, after rounding.
 _HOTTEST, _COLDEST = 0.35, 0.03
+"""Temperatures, relative to the mean local field of a vertex after rounding."""
 _ANNEALED = 16
+"""Only so many of the best hyperplanes are annealed."""
 
 
 class Cut(NamedTuple):
@@ -46,9 +47,9 @@ class _Sweeper:
     def sweep_(self, signs: Tensor, reluctance: Tensor) -> None:
         """Flips each vertex whose flip gains more than `reluctance`, which may be negative, times four."""
         for members, rows in self._classes:
-            pull = rows.bmm(signs) if self._costs.entries is None else times(rows, signs[0])[None]
+            field = rows.bmm(signs) if self._costs.entries is None else times(rows, signs[0])[None]
             own = signs[:, members]
-            signs[:, members] = pull.addcmul_(own, reluctance[:, members]).sign_().add_(own, alpha=0.5).sign_()
+            signs[:, members] = field.addcmul_(own, reluctance[:, members]).sign_().add_(own, alpha=0.5).sign_()
 
     def descend_(self, signs: Tensor) -> None:
         """Until no single flip helps."""
@@ -64,14 +65,14 @@ def round_factor(costs: Costs, V: Tensor, trials: int, sweeps: int, seed: int, b
         heights = V @ randomness.normal(generator, (V.shape[-1], min(at_once, trials - start)), V)
         best = _best(costs, torch.cat([best, torch.ones_like(heights).copysign(heights)], -1), _ANNEALED)
     sweeper.descend_(best)
-    pull = (costs.times(best) * best).mean((1, 2), keepdim=True)
+    field = (costs.times(best) * best).mean((1, 2), keepdim=True)
     signs = best.clone()
     for temperature in np.geomspace(_HOTTEST, _COLDEST, sweeps):
         if budget.remaining == 0:
             break
         # Metropolis: a flip is taken unless it loses more than an exponential draw.
         draws = randomness.uniform(generator, signs.shape[1:], signs).log_()
-        sweeper.sweep_(signs, draws * (temperature * pull))
+        sweeper.sweep_(signs, draws * (temperature * field))
     sweeper.descend_(signs)
     signs = _best(costs, torch.cat([best, signs], -1), 1)
     return Cut((signs * signs[:, :1])[..., 0], costs.trace + (costs.times(signs) * signs).sum((1, 2)))

@@ -14,13 +14,15 @@ from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Result, Status, status_where
 from torchopt_lab.maxcut.certificate import Certifier
-from torchopt_lab.maxcut.costs import Costs, Inputs, row_dot, total
 from torchopt_lab.maxcut.gradient import Attach
 from torchopt_lab.maxcut.low_rank import LowRank
 from torchopt_lab.maxcut.multiplicative_weights import ESTIMATORS, MultiplicativeWeights
+from torchopt_lab.maxcut.problem import Costs, Inputs, row_dot, total
 
 DEFAULT_TOL = {"low-rank": 1e-6, "multiplicative-weights": 1e-2}
+"""Multiplicative weights converge too slowly for more than a few digits."""
 DEFAULT_MAX_ITER = {"low-rank": 2000, "multiplicative-weights": 500}
+"""Backstops."""
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _STATUSES = {
     "UNBOUNDED": Status.UNBOUNDED,
 }
 _HUGE = 1e30
+"""From this size on, CBC takes a number as infinite."""
 _PARAMETERS = {
     "heur": "off",
     "increment": "1e-8",

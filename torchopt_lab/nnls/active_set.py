@@ -10,14 +10,16 @@ from torch import Tensor
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.nnls import lawson_hanson
 from torchopt_lab.nnls.dual import projected, with_dual_bound
-from torchopt_lab.nnls.fista import Glide, fista
+from torchopt_lab.nnls.fista import Momentum, fista
 from torchopt_lab.nnls.matrices import Dense, squared_norm
 from torchopt_lab.nnls.normal_equations import by_cholesky
 from torchopt_lab.nnls.pivoting import pivot
 from torchopt_lab.nnls.problem import Certificate, Problem
 
 _WARM_UP_STEPS = 150
+"""The most FISTA steps. They only guess the support, which pivoting corrects."""
 _EXCHANGES_PER_STEP = 20
+"""Of Lawson-Hanson, between two certificates."""
 
 
 class Progress(NamedTuple):
@@ -77,7 +79,7 @@ class ActiveSet:
         matrix, first = self.problem.matrix, self.first.float()
         rough = replace(self.problem, matrix=matrix.single(), correlation=self.problem.correlation.float())
         steps = min(2 * matrix.shape[1], _WARM_UP_STEPS)
-        return fista(rough, Glide.at(first), squared_norm(rough.matrix, first), steps).x.double()
+        return fista(rough, Momentum.at(first), squared_norm(rough.matrix, first), steps).x.double()
 
     def measure(self, state: Progress | None) -> Measure:
         """The method is finite, and a small gradient says little when A is ill conditioned: it runs to its end."""

@@ -15,6 +15,7 @@ from torchopt_lab.nnls.matrices import Dense
 from torchopt_lab.nnls.problem import UNSEEN_DESCENT, Certificate, Problem
 
 _ROUNDS = 3
+"""Each round also holds the columns that descend after the last projection."""
 
 
 def projected(matrix: Dense, held: Tensor, residual: Tensor) -> Tensor:

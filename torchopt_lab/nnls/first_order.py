@@ -9,19 +9,22 @@ from torch import Tensor
 
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.nnls.dual import with_dual_bound
-from torchopt_lab.nnls.fista import Glide, fista
+from torchopt_lab.nnls.fista import Momentum, fista
 from torchopt_lab.nnls.matrices import Sparse, squared_norm
 from torchopt_lab.nnls.normal_equations import by_conjugate_gradients
 from torchopt_lab.nnls.problem import Certificate, Problem
 
 _FIRST_STEPS, _MOST_STEPS = 40, 640
+"""FISTA steps between certificates. They double, so that easy problems end soon and hard ones check seldom."""
 _NEAR = 1e-3
+"""Under this KKT residual the support has mostly settled, and conjugate gradients are worth trying."""
 _FINISHES = 6
+"""The most such tries in a row, each on the support that the last one left."""
 
 
 class Descent(NamedTuple):
     best: Certificate
-    glide: Glide
+    momentum: Momentum
     steps: int
 
 
@@ -35,11 +38,11 @@ class FirstOrder:
         return squared_norm(self.problem.matrix, self.first)
 
     def start(self) -> Descent:
-        return Descent(self.problem.certify(self.first), Glide.at(self.first), _FIRST_STEPS)
+        return Descent(self.problem.certify(self.first), Momentum.at(self.first), _FIRST_STEPS)
 
     def step(self, state: Descent, budget: Budget) -> Descent:
-        glide = fista(self.problem, state.glide, self._lipschitz, state.steps)
-        latest = self.problem.certify(glide.x)
+        momentum = fista(self.problem, state.momentum, self._lipschitz, state.steps)
+        latest = self.problem.certify(momentum.x)
         best = latest.where(_improves(latest, state.best), state.best)
         trial = latest
         for _ in range(_FINISHES if (latest.kkt < _NEAR).any() else 0):
@@ -52,8 +55,10 @@ class FirstOrder:
             best = with_dual_bound(self.problem, best, budget.tol, partial(self._projected, steps=state.steps))
         # A small gain is not worth the momentum that a jump loses.
         jump = (best.kkt < latest.kkt / 10).unsqueeze(1)
-        glide = Glide(*(torch.where(jump, new, old) for new, old in zip(Glide.at(best.x), glide, strict=True)))
-        return Descent(best, glide, min(2 * state.steps, _MOST_STEPS))
+        momentum = Momentum(
+            *(torch.where(jump, new, old) for new, old in zip(Momentum.at(best.x), momentum, strict=True))
+        )
+        return Descent(best, momentum, min(2 * state.steps, _MOST_STEPS))
 
     def measure(self, state: Descent) -> Measure:
         return self.problem.measure(state.best, state.best.error)

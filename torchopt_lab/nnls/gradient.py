@@ -14,8 +14,11 @@ from torchopt_lab.nnls.matrices import Dense, Matrix
 from torchopt_lab.nnls.problem import Problem
 
 _STEPS = (50, 200, 800, 3200)
+"""Conjugate gradients start again with more steps, until the residual is within `_ACCURACY`."""
 _ACCURACY = 1e-9
+"""Relative to the right-hand side."""
 _BLOCK_CELLS = 2**22
+"""The most numbers in a temporary: 32 MB."""
 
 
 class Solved(NamedTuple):

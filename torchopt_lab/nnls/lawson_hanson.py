@@ -11,9 +11,13 @@ from torchopt_lab.nnls.matrices import Dense
 from torchopt_lab.nnls.problem import UNSEEN_DESCENT, Problem
 
 _LEAST_DESCENT = 4e-16
+"""With unit columns and a unit b, a gradient under two roundings is noise."""
 _INDEPENDENT_START, _INDEPENDENT = 1e-3, 1e-14
+"""The least QR pivots of columns that count as independent: strict for a guess, at rounding for an exchange."""
 _WORTH_FITTING = 1e-7
+"""A smaller residual is within any useful tolerance already."""
 _BLOCK_CELLS = 2**21
+"""The most numbers in a temporary: 16 MB."""
 
 
 class Active(NamedTuple):

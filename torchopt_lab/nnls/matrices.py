@@ -16,7 +16,9 @@ from torchopt_lab.core.sparse import csr
 from torchopt_lab.linalg.norms import lengths
 
 _POWER_STEPS = 20
+"""The step length needs the norm only roughly."""
 _NEGLIGIBLE = 1e-12
+"""Smaller entries are dropped in float32, where their products would be slow subnormal numbers."""
 
 
 @dataclass(frozen=True)

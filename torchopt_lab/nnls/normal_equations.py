@@ -11,8 +11,11 @@ from torchopt_lab.linalg.small_systems import solve_positive_
 from torchopt_lab.nnls.matrices import Dense, Sparse
 
 _LEAST_PIVOT = 1e-8
+"""Under this squared pivot, the normal equations have lost half of their digits and are not trusted."""
 _NARROW, _MANY = 16, 256
+"""So many systems, so small, are factored faster by vector operations across the batch than by LAPACK."""
 _BLOCK_CELLS = 2**19
+"""The most numbers in a temporary: 4 MB."""
 
 
 def by_cholesky(matrix: Dense, free: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Block principal pivoting: solve on a guess of the support, and flip every coordinate that objects."""
+"""Block principal pivoting: solve on a guessed support, and flip each coordinate that breaks the KKT conditions."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,9 @@ from torchopt_lab.nnls.normal_equations import by_cholesky
 from torchopt_lab.nnls.problem import ROUNDING, Problem
 
 _ROUNDS = 30
+"""An item that is still unsolved then goes to Lawson-Hanson."""
 _PATIENCE = 3
+"""Rounds of full exchange without fewer violations, before single exchanges take over."""
 
 
 def pivot(problem: Problem[Dense], guess: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:
@@ -33,7 +35,7 @@ def pivot(problem: Problem[Dense], guess: Tensor, budget: Budget) -> tuple[Tenso
         items, correlation, free, wrong, stalled, fewest = (
             part[going] for part in (items, correlation, free, wrong, stalled, fewest)
         )
-        # Flipping only the last objector cannot cycle.
+        # Flipping only the last of them, which is Murty's rule, cannot cycle.
         later = wrong.sum(1, keepdim=True) - wrong.cumsum(1)
         free ^= wrong & ((later == 0) | (stalled < _PATIENCE).unsqueeze(1))
     return answer, solved

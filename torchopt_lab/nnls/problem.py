@@ -7,7 +7,13 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import checks
+from torchopt_lab.core.batch import batch_shape
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.inputs import Footprint, as_vector, read_matrix
 from torchopt_lab.core.loop import Measure
+from torchopt_lab.core.sparse import is_sparse
+from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.nnls.matrices import Dense, Sparse
 
 AnyMatrix = TypeVar("AnyMatrix", Dense, Sparse)
@@ -82,3 +88,16 @@ class Problem(Generic[AnyMatrix]):
 
     def measure(self, certificate: Certificate, error: Tensor) -> Measure:
         return Measure(certificate.objective * self.size.square(), error, certificate.bound * self.size.square())
+
+
+def read_system(A: MatrixLike, b: TensorLike) -> tuple[Tensor, Tensor]:
+    if is_sparse(A):
+        A = checks.sparse_matrix("A", A)
+        if 0 in A.shape:
+            raise InputError(f"A is empty: its shape is {tuple(A.shape)}.")
+    else:
+        A = read_matrix("A", A, Footprint(2, 2, 2))
+    b = as_vector("b", b, A.shape[-2], "row of A", A.device)
+    numbers = batch_shape(A=(A, 2), b=(b, 1)).numel() * ((10 if A.is_sparse else 4) * A.shape[-2] + 10 * A.shape[-1])
+    checks.check_memory("NNLS on this A and b", 8 * numbers, "Solve fewer items at once.")
+    return A, checks.real_tensor("b", b)

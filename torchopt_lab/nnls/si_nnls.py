@@ -16,6 +16,7 @@ from torchopt_lab.nnls.matrices import squared_norm
 from torchopt_lab.nnls.problem import Certificate, Problem
 
 _LEAST_BLOCKS, _DEFAULT_BLOCKS = 4, 8
+"""The published step sizes need at least four blocks; missing ones count as empty."""
 
 
 class Epoch(NamedTuple):
@@ -97,8 +98,8 @@ class SINNLS:
             t.zero_()
         else:
             part, (rows, block) = self.parts[number], self.blocks[number]
-            ahead = torch.addcmul(q[:, rows], s_share, s[:, rows]).addcmul_(t_share, t[:, rows])
-            p[:, part].addcmul_(a, block.back(ahead).sub_(self.problem.correlation[:, part]), value=n)
+            extrapolated = torch.addcmul(q[:, rows], s_share, s[:, rows]).addcmul_(t_share, t[:, rows])
+            p[:, part].addcmul_(a, block.back(extrapolated).sub_(self.problem.correlation[:, part]), value=n)
             new = torch.addcdiv(origin[:, part], p[:, part], self.curvature[:, part], value=-1).clamp_(min=0)
             move = torch.minimum(new, self.upper[:, part]).sub_(x[:, part])
             image, lag = block.times(move), (n - 1) * a - total

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.finishing import graded
-from torchopt_lab.core.loop import Budget, Limits, run
+from torchopt_lab.core.finishing import build_result, graded, unflatten
+from torchopt_lab.core.inputs import flat_matrices, read_start
+from torchopt_lab.core.loop import Budget, Limits, Run
 from torchopt_lab.core.precision import TINY, solving, working_dtype
+from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.result import Result
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.linalg.norms import lengths
 from torchopt_lab.nnls.active_set import ActiveSet
 from torchopt_lab.nnls.first_order import FirstOrder
@@ -22,6 +26,7 @@ from torchopt_lab.nnls.problem import ROUNDING, Certificate, Problem
 from torchopt_lab.nnls.si_nnls import SINNLS
 
 _SMALL_CELLS = 2**18
+"""A sparse A with no more cells than this is solved as a dense one, which is exact and no slower."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -67,49 +72,57 @@ class Method:
         return SINNLS(problem, first, self.block_size, self.restart, self.seed)
 
 
-def solve(
-    A: Tensor, b: Tensor, ridge: float | Tensor, method: Method, budget: Budget, start: Tensor | None
-) -> NNLSResult:
-    """A is dense (N or 1, m, n) or one coalesced sparse matrix, and b is (N, m)."""
-    dtype, penalty = working_dtype(A, b), float(ridge.detach() if isinstance(ridge, Tensor) else ridge)
-    with solving(b.device):
-        problem, lengths_of_columns = _normalised(A.detach(), b.detach(), penalty)
-        scale = lengths_of_columns.masked_fill(lengths_of_columns == 0, 1.0)
+def prepare(
+    A: Tensor, b: Tensor, ridge: float | Tensor, method: Method, budget: Budget, warm_start: TensorLike | None = None
+) -> Prepared[NNLSResult]:
+    """The solve of what `read_system` gave."""
+    shape, device, dtype = batch_shape(A=(A, 2), b=(b, 1)), b.device, working_dtype(A, b)
+    start = None if warm_start is None else read_start(warm_start, shape, A.shape[-1], "column of A", device)
+    A, b, ridge = A if A.is_sparse else flat_matrices(A, shape), flat_batch(b, shape, 1), checks.penalty("ridge", ridge)
+    penalty = float(ridge.detach() if isinstance(ridge, Tensor) else ridge)
+    with solving(device):
+        problem, column_lengths = _normalised(A.detach(), b.detach(), penalty)
+        scale = column_lengths.masked_fill(column_lengths == 0, 1.0)
         units = problem.size.unsqueeze(1) / scale
-        outcome = run(method.solver(problem, _first_point(problem, start, units, lengths_of_columns)), budget)
-        found = returned = outcome.state.best
-        x = (found.x * units).to(dtype).double()
-        if not x.isfinite().all() and found.x.isfinite().all():
-            raise InputError(f"The solution is too large for {dtype}. Rescale A or b.")
-        if dtype != torch.float64:
-            # The bound stays valid; all else is measured again at the rounded point.
-            returned = problem.certify(x / units.clamp(min=TINY))._replace(bound=found.bound)
-        objective, _, bound = problem.measure(returned, returned.kkt)
-        free = found.x > found.gradient.clamp(min=0)
-        residual = (2 * returned.objective).sqrt() * problem.size
-        if penalty:
-            residual = lengths((problem.matrix.times(x * scale)[:, : b.shape[1]] - b), 1)[:, 0]
-        tied = _tied(found) & (lengths_of_columns > 0)
-        unique = _unique(problem.matrix, free, tied, independent=method.name == "active-set")
-        solved = Solved(problem, scale, x, objective, free, A.indices() if A.is_sparse else None)
-    x, objective = Solution.apply(A.values() if A.is_sparse else A, b, ridge, solved)
-    gap = returned.gap.clamp(min=0)
-    return NNLSResult(
-        solution=x.to(dtype),
-        objective=objective,
-        bound=bound,
-        gap=gap,
-        status=graded(gap, budget.tol, outcome.finished),
-        iterations=len(outcome.history),
-        seconds=budget.seconds,
-        history=outcome.history,
-        interrupted=budget.interrupted,
-        residual=residual,
-        kkt=returned.kkt,
-        support=free,
-        degenerate=tied.any(1),
-        unique=unique,
-    )
+        solver = method.solver(problem, _first_point(problem, start, units, column_lengths))
+
+    def finish(run: Run[Any]) -> NNLSResult:
+        with solving(device):
+            found = returned = run.state.best
+            x = (found.x * units).to(dtype).double()
+            if not x.isfinite().all() and found.x.isfinite().all():
+                raise InputError(f"The solution is too large for {dtype}. Rescale A or b.")
+            if dtype != torch.float64:
+                # The bound stays valid; all else is measured again at the rounded point.
+                returned = problem.certify(x / units.clamp(min=TINY))._replace(bound=found.bound)
+            objective, _, bound = problem.measure(returned, returned.kkt)
+            free = found.x > found.gradient.clamp(min=0)
+            residual = (2 * returned.objective).sqrt() * problem.size
+            if penalty:
+                residual = lengths((problem.matrix.times(x * scale)[:, : b.shape[1]] - b), 1)[:, 0]
+            tied = _tied(found) & (column_lengths > 0)
+            unique = _unique(problem.matrix, free, tied, independent=method.name == "active-set")
+            solved = Solved(problem, scale, x, objective, free, A.indices() if A.is_sparse else None)
+        x, objective = Solution.apply(A.values() if A.is_sparse else A, b, ridge, solved)
+        gap = returned.gap.clamp(min=0)
+        result = build_result(
+            NNLSResult,
+            budget,
+            run.history,
+            solution=x.to(dtype),
+            objective=objective,
+            bound=bound,
+            gap=gap,
+            status=graded(gap, budget.tol, run.finished),
+            residual=residual,
+            kkt=returned.kkt,
+            support=free,
+            degenerate=tied.any(1),
+            unique=unique,
+        )
+        return unflatten(result, shape)
+
+    return Prepared(solver, finish, budget, device)
 
 
 def _normalised(A: Tensor, b: Tensor, ridge: float) -> tuple[Problem[Any], Tensor]:

@@ -11,8 +11,11 @@ from torchopt_lab.optim.search import Search
 
 # Beyond this the matrix is too costly, and with limited memory BFGS does worse than the bundle alone.
 _MOST_PARAMETERS = 1000
+"""The inverse Hessian is dense, so a step costs their square."""
 _TRIALS = 50
+"""Of the line search. Bisection has then used up float64's digits."""
 _DECREASE, _CURVATURE = 1e-4, 0.5
+"""c1 and c2 of the weak Wolfe conditions (Nocedal and Wright, section 3.1)."""
 
 
 def is_running(search: Search) -> bool:

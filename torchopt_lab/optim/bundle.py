@@ -6,6 +6,7 @@ from torchopt_lab.optim.oracle import Sample
 from torchopt_lab.optim.search import REACH, Search
 
 _MOST_DOUBLINGS = 40
+"""Of a step that keeps descending: a factor of 1e12."""
 
 
 def step(search: Search) -> None:

@@ -9,8 +9,11 @@ from torchopt_lab.optim.oracle import Sample
 from torchopt_lab.optim.search import REACH, Search, unit
 
 MOST_PARAMETERS = 50
+"""The random walk that finds a centre slows quickly with the dimension."""
 _WALKERS = 64
+"""Parallel hit-and-run walks, whose mean estimates the centre of gravity."""
 _BALL = 2.0
+"""The radius of the ball that the search for a direction starts from."""
 
 
 def step(search: Search) -> None:

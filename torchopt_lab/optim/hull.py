@@ -8,7 +8,9 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 _NEWEST = 5
+"""So many of the latest gradients are kept whatever their weight."""
 _MOST_STORED_NUMBERS = 2**26
+"""For the certificate's points: 512 MB in float64."""
 
 
 def shortest_weights(gradients: Tensor) -> Tensor:

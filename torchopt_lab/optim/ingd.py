@@ -12,18 +12,19 @@ from torch.optim.optimizer import ParamsT
 
 from torchopt_lab.core.checks import check_memory
 from torchopt_lab.core.errors import InputError, LimitWarning
+from torchopt_lab.core.finishing import build_result
 from torchopt_lab.core.loop import Budget, Limits, Measure, run
 from torchopt_lab.core.reduce import all_processes, one_process
 from torchopt_lab.core.result import Result, Status
 from torchopt_lab.optim import bfgs, bundle, cutting_plane, randomized
 from torchopt_lab.optim.certificate import Certificate
 from torchopt_lab.optim.oracle import Closure, Oracle, Parameters
-from torchopt_lab.optim.search import Search, Settings, Spent, State
+from torchopt_lab.optim.search import GoldsteinState, Search, Settings, Spent
 
 # Under a parameter's own key, `load_state_dict` would cast the state to that parameter's dtype.
 _KEY = "search"
-# A full bundle in float64: its gradients, their points, and the copies that one step makes of them.
 _BYTES_PER_PARAMETER = 6000
+"""A full bundle in float64: its gradients, their points, and the copies that one step makes of them."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,16 +52,23 @@ class INGD(torch.optim.Optimizer):
         distributed: Averages the loss over all processes, as DistributedDataParallel does the gradients.
         seed: Fixes the samples. Global random state is not touched.
 
-    >>> x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
-    >>> def closure():
-    ...     loss = 8 * (x[0] ** 2 - x[1]).abs() + (1 - x[0]) ** 2
-    ...     loss.backward()
-    ...     return loss
-    >>> optimizer = INGD([x])
-    >>> while not optimizer.finished:
-    ...     loss = optimizer.step(closure)
-    >>> optimizer.certificate.status.name, x.detach().round(decimals=2).tolist()
-    ('CONVERGED', [1.0, 1.0])
+    Raises:
+        InputError: If a setting is out of range, or the parameters are too many for the method.
+
+    References:
+        - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 5.
+
+    Examples:
+        >>> x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
+        >>> def closure():
+        ...     loss = 8 * (x[0] ** 2 - x[1]).abs() + (1 - x[0]) ** 2
+        ...     loss.backward()
+        ...     return loss
+        >>> optimizer = INGD([x])
+        >>> while not optimizer.finished:
+        ...     loss = optimizer.step(closure)
+        >>> optimizer.certificate.status.name, x.detach().round(decimals=2).tolist()
+        ('CONVERGED', [1.0, 1.0])
     """
 
     def __init__(
@@ -110,19 +118,25 @@ class INGD(torch.optim.Optimizer):
         return state.here.point.new_tensor(state.here.value).to(self.param_groups[0]["params"][0].dtype)
 
     def solve(self, closure: Closure, *, max_iter: int | None = None, time_limit: float | None = None) -> INGDResult:
-        """Steps until `finished`, or a limit. The solution is the parameters as one vector."""
+        """Steps until `finished`, or a limit.
+
+        Returns:
+            The parameters as one vector, with the loss and the certificate.
+
+        Raises:
+            InputError: If the closure is not deterministic.
+        """
         budget = Budget(Limits(0.0, max_iter, time_limit))
         reduce = all_processes if self.param_groups[0]["distributed"] else one_process
         outcome = run(_Steps(self, closure), budget, reduce=reduce)
         certificate, objective = self.certificate, outcome.history[-1].objective
-        return INGDResult(
+        return build_result(
+            INGDResult,
+            budget,
+            outcome.history,
             solution=torch.cat([tensor.detach().reshape(-1) for tensor in Parameters(self.param_groups).tensors]),
             objective=objective,
             status=torch.tensor(int(certificate.status), device=objective.device),
-            iterations=len(outcome.history),
-            seconds=budget.seconds,
-            history=outcome.history,
-            interrupted=budget.interrupted,
             certificate=certificate,
         )
 
@@ -163,10 +177,10 @@ class INGD(torch.optim.Optimizer):
         )
         return settings
 
-    def _state(self, parameters: Parameters) -> State | None:
+    def _state(self, parameters: Parameters) -> GoldsteinState | None:
         """None before the first step, and after anything else has moved the parameters."""
         plain = self.state.get(_KEY)  # type: ignore[call-overload]
-        state = State.restore(plain, parameters.device) if plain else None
+        state = GoldsteinState.restore(plain, parameters.device) if plain else None
         if state is None or not torch.equal(state.here.point, parameters.read()):
             return None
         if state.certified:
@@ -175,10 +189,10 @@ class INGD(torch.optim.Optimizer):
             state.certified = state.radius <= radius and float(state.hull.combination.norm()) <= tol
         return state
 
-    def _is_over(self, state: State) -> bool:
+    def _is_over(self, state: GoldsteinState) -> bool:
         return state.certified or state.evaluations + 1 >= self.param_groups[0]["max_eval"]
 
-    def _advance(self, closure: Closure, budget: Budget | None) -> State:
+    def _advance(self, closure: Closure, budget: Budget | None) -> GoldsteinState:
         parameters = Parameters(self.param_groups)
         settings, home = self._settings(parameters), parameters.read()
         try:
@@ -231,9 +245,9 @@ class _Steps:
     def start(self) -> Any:
         return None
 
-    def step(self, state: Any, budget: Budget) -> State:
+    def step(self, state: Any, budget: Budget) -> GoldsteinState:
         return self.optimizer._advance(self.closure, budget)
 
-    def measure(self, state: State) -> Measure:
+    def measure(self, state: GoldsteinState) -> Measure:
         left = 0.0 if self.optimizer._is_over(state) else float(state.hull.combination.norm()) or 1.0
         return Measure(*state.here.point.new_tensor([state.here.value, left]))

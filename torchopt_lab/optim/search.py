@@ -18,7 +18,9 @@ METHODS = ("hybrid", "bundle", "randomized", "cutting-plane")
 REACH = 0.98
 """The share of a radius that a probe may use, so that jitter and rounding leave it inside the ball."""
 _LEAST_RADIUS_IN_ROUNDINGS = 256
+"""A smaller ball would hold too few distinct floating-point numbers to sample."""
 _PERTURBATION = 1e-6
+"""Turns a direction slightly, so that a sample almost surely misses the kinks."""
 
 
 class Spent(Exception):
@@ -47,7 +49,7 @@ class Settings:
 
 
 @dataclass
-class State:
+class GoldsteinState:
     """Its tensors are replaced and never changed in place, so an earlier `state_dict` stays as it was."""
 
     here: Sample
@@ -70,7 +72,7 @@ class State:
         return {**vars(self), "here": tuple(self.here), "hull": tuple(self.hull)}
 
     @classmethod
-    def restore(cls, plain: dict[str, Any], device: torch.device) -> "State":
+    def restore(cls, plain: dict[str, Any], device: torch.device) -> "GoldsteinState":
         def moved(value: Any) -> Any:
             return value.to(device) if isinstance(value, Tensor) else value
 
@@ -82,7 +84,7 @@ class State:
 class Search:
     """One step's access to the loss. Without a state, it starts from the parameters as they are."""
 
-    def __init__(self, oracle: Oracle, settings: Settings, state: State | None, budget: Budget | None) -> None:
+    def __init__(self, oracle: Oracle, settings: Settings, state: GoldsteinState | None, budget: Budget | None) -> None:
         self.settings, self._oracle, self._budget = settings, oracle, budget
         self._rounding, self.size = oracle.parameters.rounding, oracle.parameters.size
         self._single = self._rounding > 1e-10
@@ -155,7 +157,7 @@ class Search:
                 "with model.eval(). If you changed the loss on purpose, call optimizer.reset()."
             )
 
-    def _start(self) -> State:
+    def _start(self) -> GoldsteinState:
         start = self._oracle.parameters.read()
         checks.check_finite("parameters", start)
         if self._radius_at(start) < (least := self._least_radius(start)):
@@ -166,7 +168,7 @@ class Search:
         here = self._oracle(self._jittered(start))
         if not math.isfinite(here.value):
             raise InputError("The loss or its gradient is not finite at the starting parameters. Start elsewhere.")
-        return State(here, Hull.of(here.point, here.gradient), here.value, float(here.gradient.norm()))
+        return GoldsteinState(here, Hull.of(here.point, here.gradient), here.value, float(here.gradient.norm()))
 
     def _least_radius(self, point: Tensor) -> float:
         return _LEAST_RADIUS_IN_ROUNDINGS * self._rounding * float(point.norm())

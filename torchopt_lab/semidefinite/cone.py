@@ -12,12 +12,14 @@ from torchopt_lab.core import randomness
 from torchopt_lab.linalg.lanczos import tridiagonalise
 from torchopt_lab.semidefinite.squaring import lowest_eigenvalues
 
-# Up to this order a call costs more than its arithmetic, so all blocks share one matrix. Its zeros stay exact.
 _MERGED_ORDER = 32
-_LANCZOS_ORDER = 160
-_LANCZOS_STEPS = 16
-# Squaring beats LAPACK on a stack of this many numbers, up to this order.
+"""Up to this order a call costs more than its arithmetic, so all blocks share one matrix. Its zeros stay exact."""
+_LANCZOS_ORDER, _LANCZOS_STEPS = 160, 16
+"""Above this order, so many Lanczos steps of O(q^2) estimate the lowest eigenvalue, in place of an O(q^3) solve."""
+_RESIDUAL_SHARE = 0.25
+"""A Ritz value lies above the lowest eigenvalue, so this share of its residual is taken off."""
 _SQUARING_NUMBERS, _SQUARING_ORDER = 2**13, 48
+"""Squaring beats LAPACK on a stack of this many numbers, up to this order."""
 
 
 class Group(NamedTuple):
@@ -61,6 +63,7 @@ class Cone:
         """Where each entry of the flattened blocks, one block after another, lies in the flat vector."""
 
     def _merge(self) -> tuple[list[Group], list[tuple[int, int]]]:
+        """One group for all, and for each block the place of its first entry and the stride of its rows."""
         corners, row = [], 0
         for size in self.sizes:
             corners.append((row * (self.order + 1), self.order))
@@ -68,6 +71,7 @@ class Cone:
         return [Group(0, 1, self.order)], corners
 
     def _sort(self) -> tuple[list[Group], list[tuple[int, int]]]:
+        """Likewise with a group for each order. A diagonal block counts as so many blocks of order 1."""
         counts: Counter[int] = Counter()
         for size in self.sizes:
             counts[max(size, 1)] += max(-size, 1)
@@ -112,7 +116,7 @@ class Cone:
         stacks = (group.stack(flat) for group in self.groups)
         return self.join([torch.lerp(stack, stack.mT, 0.5) for stack in stacks], flat)
 
-    def whiteners(self, flat: Tensor) -> tuple[list[Tensor], Tensor]:
+    def inverse_factors(self, flat: Tensor) -> tuple[list[Tensor], Tensor]:
         """Each group's stack of inverse Cholesky factors W, with W P W' = I; and where P is not positive definite."""
         factors, failures = [], []
         for group, identity in zip(self.groups, self._identities, strict=True):
@@ -126,11 +130,11 @@ class Cone:
             failures.append(failed.view(*flat.shape[:-1], -1))
         return factors, _side_by_side(failures).any(-1)
 
-    def lowest_change(self, whiteners: list[Tensor], direction: Tensor) -> Tensor:
+    def lowest_eigenvalue(self, inverse_factors: list[Tensor], direction: Tensor) -> Tensor:
         """The lowest eigenvalue of W D W', (..., 1): P + a D is positive definite while a times it exceeds -1."""
         lowest = [
             _low_eigenvalues(factor, group.stack(direction)).view(*direction.shape[:-1], -1)
-            for group, factor in zip(self.groups, whiteners, strict=True)
+            for group, factor in zip(self.groups, inverse_factors, strict=True)
         ]
         return _side_by_side(lowest).amin(-1, keepdim=True)
 
@@ -153,10 +157,10 @@ def _low_eigenvalues(factor: Tensor, direction: Tensor) -> Tensor:
         return direction * factor.square()
     # An estimate will do, since the caller factorises the new point and backs off if it must.
     if order <= _LANCZOS_ORDER:
-        whitened = factor.bmm(direction).bmm(factor.mT)
-        if order <= _SQUARING_ORDER and whitened.numel() >= _SQUARING_NUMBERS:
-            return lowest_eigenvalues(whitened)
-        return torch.linalg.eigvalsh(whitened.nan_to_num_(0, 0, 0))
+        scaled = factor.bmm(direction).bmm(factor.mT)
+        if order <= _SQUARING_ORDER and scaled.numel() >= _SQUARING_NUMBERS:
+            return lowest_eigenvalues(scaled)
+        return torch.linalg.eigvalsh(scaled.nan_to_num_(0, 0, 0))
     start = randomness.normal(randomness.stream(0), (order,), factor).expand(*factor.shape[:-2], 1, order)
 
     def apply(rows: Tensor) -> Tensor:
@@ -165,5 +169,7 @@ def _low_eigenvalues(factor: Tensor, direction: Tensor) -> Tensor:
         return torch.stack([W.mv(D.mv(W.T.mv(row))) for row, W, D in triples])[:, None]
 
     alphas, betas = tridiagonalise(apply, start, _LANCZOS_STEPS)
-    values, vectors = torch.linalg.eigh((alphas.diag_embed() + betas[..., :-1].diag_embed(-1)).nan_to_num_(0, 0, 0))
-    return values[..., 0] - 0.25 * (betas[..., -1] * vectors[..., -1, 0]).abs()
+    tridiagonal = alphas.diag_embed() + betas[..., :-1].diag_embed(-1)
+    ritz_values, vectors = torch.linalg.eigh(tridiagonal.nan_to_num_(0, 0, 0))
+    residual = (betas[..., -1] * vectors[..., -1, 0]).abs()
+    return ritz_values[..., 0] - _RESIDUAL_SHARE * residual

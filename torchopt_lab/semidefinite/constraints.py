@@ -10,6 +10,9 @@ from torchopt_lab.semidefinite import schur
 from torchopt_lab.semidefinite.cone import Cone
 from torchopt_lab.semidefinite.schur import Entries
 
+_SHIFTS = tuple(10.0**exponent for exponent in range(-14, -5))
+"""Relative shifts of the diagonal, from rounding upwards, for a failed factorisation. Refinement makes up for them."""
+
 
 class Constraints(Protocol):
     """Points are flat, and come c to a batch item: (batch, c, width). Multipliers are (batch, c, m)."""
@@ -47,15 +50,15 @@ class DenseConstraints:
         return multipliers.bmm(self._values)
 
     def schur(self, X: Tensor, Z: Tensor) -> Tensor:
-        shares, batch = [], X.shape[0]
+        terms, batch = [], X.shape[0]
         for group, A in zip(self._cone.groups, self._stacks, strict=True):
             if group.order == 1:
                 columns = A.view(batch, group.blocks, -1)
-                shares.append(columns.mT.bmm(columns * (group.stack(X) * group.stack(Z)).view(batch, -1, 1)))
+                terms.append(columns.mT.bmm(columns * (group.stack(X) * group.stack(Z)).view(batch, -1, 1)))
             else:
-                share = schur.dense_schur(A, group.stack(X), group.stack(Z))
-                shares.append(share if group.blocks == 1 else share.unflatten(0, (batch, -1)).sum(1))
-        return sum(shares[1:], shares[0])
+                term = schur.dense_schur(A, group.stack(X), group.stack(Z))
+                terms.append(term if group.blocks == 1 else term.unflatten(0, (batch, -1)).sum(1))
+        return sum(terms[1:], terms[0])
 
     def gram(self, identity: Tensor) -> Tensor:
         return self.apply(self._values)
@@ -80,12 +83,12 @@ class SparseConstraints:
         self._terms = [term for group in cone.groups for term in schur.plan(entries, group, count)]
 
     def apply(self, points: Tensor) -> Tensor:
-        return self._carry(points, self._entries.place, self._entries.constraint, self._count)
+        return self._multiply(points, self._entries.place, self._entries.constraint, self._count)
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
-        return self._carry(multipliers, self._entries.constraint, self._entries.place, self._width)
+        return self._multiply(multipliers, self._entries.constraint, self._entries.place, self._width)
 
-    def _carry(self, source: Tensor, origins: Tensor, targets: Tensor, size: int) -> Tensor:
+    def _multiply(self, source: Tensor, origins: Tensor, targets: Tensor, size: int) -> Tensor:
         shape = *source.shape[:-1], -1
         terms = source.gather(-1, origins.expand(shape)).mul_(self._entries.value)
         return source.new_zeros(*shape[:-1], size).scatter_add_(-1, targets.expand(shape), terms)
@@ -111,14 +114,15 @@ class SparseConstraints:
 
 
 class NewtonSystem:
-    """A factorised batch of m x m positive semidefinite systems, whose unknowns outside `kept` are zero."""
+    """A factorised batch of m x m positive semidefinite systems, whose unknowns outside `independent` are zero."""
 
-    def __init__(self, matrix: Tensor, kept: Tensor | None) -> None:
-        if kept is not None:
-            matrix = torch.where(kept & kept.mT, matrix, (~kept[:, 0]).to(matrix.dtype).diag_embed())
-        self._kept = kept
-        # Refinement makes up for any shift.
-        self.factor = retried_cholesky(matrix, (10.0**exponent for exponent in range(-14, -5)))
+    def __init__(self, matrix: Tensor, independent: Tensor | None) -> None:
+        if independent is not None:
+            matrix = torch.where(
+                independent & independent.mT, matrix, (~independent[:, 0]).to(matrix.dtype).diag_embed()
+            )
+        self._kept = independent
+        self.factor = retried_cholesky(matrix, _SHIFTS)
 
     def solve(self, rhs: Tensor) -> Tensor:
         rhs = rhs if self._kept is None else rhs * self._kept

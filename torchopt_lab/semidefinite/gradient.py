@@ -1,4 +1,12 @@
-"""Gradients of the optimal value, by the envelope theorem, and of the solution, by implicit differentiation."""
+"""Gradients of the optimal value, by the envelope theorem, and of the solution, by implicit differentiation.
+
+The value has the gradients X in C, y in b and -y_k X in A_k. For gradients G on X and h on y, and the map D of
+`sensitivity.py`, the adjoint equations are
+
+    K u = A(D(G)) - h,    U = D(G - A*(u)),    where K_jk = A_j . D(A_k),
+
+and the gradients are U in C, u in b and -(y_k U + u_k X) in A_k.
+"""
 
 import warnings
 from typing import Any, NamedTuple
@@ -10,10 +18,15 @@ from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.semidefinite.problem import Point, Problem, norm
 from torchopt_lab.semidefinite.sensitivity import Sensitivity
 
+_ROUNDS = 2
+"""D spans some twenty orders of magnitude, so the solve needs one round of refinement."""
+_LARGEST_MU, _DEGENERATE_GROWTH = 1e-8, 0.6
+"""As mu falls, a regular gradient grows like mu^0 and a degenerate one like mu^-1. The test lies between: mu^-0.6."""
+
 
 class Solved(NamedTuple):
     problem: Problem
-    kept: Tensor | None
+    independent: Tensor | None
     point: Point
     objective: Tensor
     answered: Tensor
@@ -43,26 +56,25 @@ class Attach(torch.autograd.Function):
         on_C, on_b = on_value * X - on_S, on_value * y
         u = torch.zeros_like(y)
         if on_X.any() or on_y.any():
-            U, u = _adjoint(problem, solved.kept, X, S, on_X, on_y)
+            U, u = _adjoint(problem, solved.independent, X, S, on_X, on_y)
             on_C = on_C + U
         on_A = -problem.A.outer(torch.cat([y, u], 1), torch.cat([on_C, X], 1)) if ctx.needs_input_grad[2] else None
         return None, on_C, on_A, on_b + u
 
 
 def _adjoint(
-    problem: Problem, kept: Tensor | None, X: Tensor, S: Tensor, on_X: Tensor, on_y: Tensor
+    problem: Problem, independent: Tensor | None, X: Tensor, S: Tensor, on_X: Tensor, on_y: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The gradients in C and b."""
     A, D = problem.A, Sensitivity(problem, X, S)
-    system = D.system(kept)
+    system = D.system(independent)
     U, u = D(on_X), torch.zeros_like(on_y)
-    for _ in range(2):  # D spans some twenty orders of magnitude, so one round of refinement is needed.
+    for _ in range(_ROUNDS):
         correction = system.solve(A.apply(U) - on_y)
         U, u = U - D(A.adjoint(correction)), u + correction
-    # At a regular solution these stay bounded as mu falls; at a degenerate one they grow like 1 / mu.
-    asked = D.unit * norm(on_X) + norm(on_y * problem.row_scales)
-    given = norm(U) + D.unit * norm(u / problem.row_scales)
-    if (given * D.mu.clamp(max=1e-8) ** 0.6 > asked).any():
+    incoming_size = D.unit * norm(on_X) + norm(on_y * problem.row_scales)
+    outgoing_size = norm(U) + D.unit * norm(u / problem.row_scales)
+    if (outgoing_size * D.mu.clamp(max=_LARGEST_MU) ** _DEGENERATE_GROWTH > incoming_size).any():
         warnings.warn(
             "SDP: the solution is not unique or not strictly complementary, so it has no derivative. The gradient is "
             "that of a nearby point on the central path, and may be very large. A larger tol smooths it more.",

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,13 +12,24 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import coo, is_sparse
+from torchopt_lab.core.types import MatrixLike
 from torchopt_lab.linalg.symmetry import mirror_means, symmetric_part, symmetric_values
 from torchopt_lab.semidefinite.cone import Cone, entries_in
 from torchopt_lab.semidefinite.problem import Point
 
-# Sparse constraints are made dense when this few numbers hold them, since dense products take fewer calls.
 _SMALL = 2**15
+"""Sparse constraints are made dense when this few numbers hold them, since dense products take fewer calls."""
+_FILLED = 4
+"""So are those with one entry in four stored: a value and its two indices take nearly as much memory."""
 _DENSE_COPIES = 4
+"""The copies of a dense input that the memory check allows for."""
+_BLOCK_COPIES, _SCHUR_COPIES = 40, 6
+"""Likewise the arrays as large as X, and as the Schur complement, that a step holds."""
+
+Matrices: TypeAlias = MatrixLike | Sequence[MatrixLike]
+"""One block of C or of A. A's may be a list of its m matrices."""
+Blocks: TypeAlias = Matrices | Sequence[Matrices]
+"""That, or a list with one for each block."""
 
 
 class Inputs(NamedTuple):
@@ -38,29 +49,22 @@ class Inputs(NamedTuple):
 
 
 def check_size(what: str, sizes: Sequence[int], count: int, batch: int = 1) -> None:
-    numbers = batch * (40 * sum(map(entries_in, sizes)) + 6 * count**2)
+    numbers = batch * (_BLOCK_COPIES * sum(map(entries_in, sizes)) + _SCHUR_COPIES * count**2)
     checks.check_memory(
         what, 8 * numbers, "Each block is held dense, as is an m x m matrix: use smaller blocks or fewer constraints."
     )
 
 
-def read_blocks(blocks: Any) -> tuple[int, ...]:
+def read_blocks(blocks: object) -> tuple[int, ...]:
     sizes = list(blocks) if isinstance(blocks, Iterable) else []
     if not sizes or not all(isinstance(size, Integral) and size != 0 for size in sizes):
         raise InputError(f"blocks must list whole numbers other than 0, such as (3, -2), not {blocks!r}.")
     return tuple(map(int, sizes))
 
 
-def read_inputs(C: Any, A: Any, b: Any, blocks: tuple[int, ...] | None) -> Inputs:
+def read_inputs(C: Blocks, A: Blocks, b: MatrixLike, blocks: tuple[int, ...] | None) -> Inputs:
     listed = _is_list_of_arrays(C)
-    if listed and not (isinstance(A, list | tuple) and len(A) == len(C)):
-        raise InputError(f"C is a list of {len(C)} block(s), so A must be a list of as many, one for each block.")
-    labels = [f"[{index}]" for index in range(len(C))] if listed else [""]
-    device = next((part.device for part in (*(C if listed else [C]), b) if isinstance(part, Tensor)), None)
-    costs = {f"C{at}": _read(f"C{at}", part, device) for at, part in zip(labels, C if listed else [C], strict=True)}
-    rows = {f"A{at}": _read(f"A{at}", part, device) for at, part in zip(labels, A if listed else [A], strict=True)}
-    b = _read_dense("b", b, device)
-    checks.same_device(**costs, **rows, b=b)
+    costs, rows, b = _read_tensors(C, A, b, listed)
     if b.ndim == 0 or b.shape[-1] == 0:
         raise InputError(f"b must list at least one right-hand side, but its shape is {tuple(b.shape)}.")
     sizes, count = _sizes(costs, blocks), b.shape[-1]
@@ -90,7 +94,7 @@ def read_inputs(C: Any, A: Any, b: Any, blocks: tuple[int, ...] | None) -> Input
     return Inputs(cone, flat_C[:, None], values, flat_b, pattern, batch, dtype, listed)
 
 
-def read_start(start: Any, inputs: Inputs) -> Point:
+def read_warm_start(start: object, inputs: Inputs) -> Point:
     """A warm start (X, y, S), shaped as a solution is."""
     cone, device = inputs.cone, inputs.C.device
     if not isinstance(start, tuple | list) or len(start) != 3:
@@ -115,7 +119,21 @@ def read_start(start: Any, inputs: Inputs) -> Point:
     return Point(matrix("X", start[0]), read("y", start[1], inputs.b.shape[-1:])[:, None], matrix("S", start[2]))
 
 
-def _is_list_of_arrays(value: Any) -> bool:
+def _read_tensors(C: Any, A: Any, b: Any, listed: bool) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor]:
+    """The blocks of C and of A, under the names that messages give them, and b, all on one device."""
+    if listed and not (isinstance(A, list | tuple) and len(A) == len(C)):
+        raise InputError(f"C is a list of {len(C)} block(s), so A must be a list of as many, one for each block.")
+    labels = [f"[{index}]" for index in range(len(C))] if listed else [""]
+    C, A = (C, A) if listed else ([C], [A])
+    device = next((part.device for part in (*C, b) if isinstance(part, Tensor)), None)
+    costs = {f"C{at}": _read(f"C{at}", block, device) for at, block in zip(labels, C, strict=True)}
+    rows = {f"A{at}": _read(f"A{at}", block, device) for at, block in zip(labels, A, strict=True)}
+    b = _read_dense("b", b, device)
+    checks.same_device(**costs, **rows, b=b)
+    return costs, rows, b
+
+
+def _is_list_of_arrays(value: object) -> bool:
     return isinstance(value, list | tuple) and bool(value) and all(getattr(part, "ndim", 0) for part in value)
 
 
@@ -190,16 +208,18 @@ def _sparse(cone: Cone, rows: dict[str, Tensor], count: int) -> tuple[Tensor | N
     own_places = cone.places.split([entries_in(size) for size in cone.sizes])
     for size, block, places in zip(cone.sizes, stored.values(), own_places, strict=True):
         constraint, *at = block.indices()
-        places, base = places.view(size, size) if size > 0 else places, constraint * cone.width
+        places = places.view(size, size) if size > 0 else places
+        base = constraint * cone.width
         keys.append(base + places[tuple(at)])
         mirrors.append(base + places[tuple(at[::-1])])
     given = torch.cat([block.values() for block in stored.values()])
     union, values, _ = mirror_means(torch.cat(keys), torch.cat(mirrors), given)
     if len(union) != len(given) or not torch.equal(values[torch.searchsorted(union, torch.cat(keys))], given.double()):
+        # Not exactly symmetric: this raises, naming the entry, if more than rounding is to blame.
         for name, block in stored.items():
             if block.ndim == 3:
                 symmetric_values(name, block)
-    if count * cone.width <= 4 * len(values):
+    if count * cone.width <= _FILLED * len(values):
         return None, values.new_zeros(count * cone.width).index_copy(0, union, values).view(1, count, cone.width)
     return torch.stack([union // cone.width, union % cone.width]), values
 

@@ -1,4 +1,10 @@
-"""An approximate slack that follows the true one by low-rank changes, and the barrier's Hessian at it."""
+"""An approximate slack that follows the true one by low-rank changes, and the barrier's Hessian at it.
+
+For the approximation St and its inverse P, solve St W = S W Diag(1 + l) with W'SW = I. Over the columns w of W whose
+drifts l are largest, and with d = l / (1 + l), the update of Padmanabhan (2023, chapter 3) is
+
+    St -= sum l (S w)(S w)',    P_new = P + sum d w w',    H_jk += sum d (A_j w)' (P + P_new) (A_k w).
+"""
 
 import math
 from typing import NamedTuple
@@ -13,6 +19,7 @@ from torchopt_lab.semidefinite.schur import CHUNK
 DRIFT = 0.3
 """How far the eigenvalues of the approximate slack, relative to the true one, may stray from 1."""
 _UPDATES_PER_REBUILD = 10
+"""Each update adds its rounding to the Hessian, so it is built afresh this often."""
 
 
 class Approximation(NamedTuple):
@@ -40,23 +47,24 @@ class LazySlack:
         flat = inverse.reshape(1, 1, -1)
         return self._A.schur(flat, flat)[0]
 
-    def exact(self, slack: Tensor, whitener: Tensor) -> Approximation:
-        inverse = whitener.T @ whitener
+    def exact(self, slack: Tensor, inverse_factor: Tensor) -> Approximation:
+        inverse = inverse_factor.T @ inverse_factor
         return Approximation(slack, inverse, self.hessian(inverse), self._order)
 
-    def update(self, old: Approximation, slack: Tensor, whitener: Tensor) -> Approximation:
-        """`whitener` is the inverse Cholesky factor of the true `slack`."""
-        ratios, vectors = torch.linalg.eigh(whitener @ old.slack @ whitener.T)
+    def update(self, old: Approximation, slack: Tensor, inverse_factor: Tensor) -> Approximation:
+        """`inverse_factor` is the inverse Cholesky factor of the true `slack`."""
+        ratios, vectors = torch.linalg.eigh(inverse_factor @ old.slack @ inverse_factor.T)
         sizes, by_size = (ratios - 1).abs().sort(descending=True)
         rank = _rank_to_correct(sizes.tolist())
         if rank == 0:
             return old._replace(rank=0)
         if rank == self._order or ratios[0] <= 0:
-            return self.exact(slack, whitener)
-        drift, W = ratios[by_size[:rank]] - 1, whitener.T @ vectors[:, by_size[:rank]]
-        moved, weights = slack @ W, drift / (1 + drift)
+            return self.exact(slack, inverse_factor)
+        corrected = by_size[:rank]
+        drift, W = ratios[corrected] - 1, inverse_factor.T @ vectors[:, corrected]
+        SW, weights = slack @ W, drift / (1 + drift)
         inverse = old.inverse + (W * weights) @ W.T
-        new_slack = old.slack - (moved * drift) @ moved.T
+        new_slack = old.slack - (SW * drift) @ SW.T
         if 2 * rank > self._order or old.age == _UPDATES_PER_REBUILD:
             return Approximation(new_slack, inverse, self.hessian(inverse), rank)
         hessian, both = old.hessian.clone(), old.inverse + inverse

@@ -1,4 +1,11 @@
-"""A batch of semidefinite programs, and the one test of how nearly a point solves them."""
+"""A batch of semidefinite programs, and the one test of how nearly a point solves them.
+
+    maximise C . X    subject to  A(X) = b,           X positive semidefinite
+    minimise b . y    subject to  A*(y) - C = S,      S positive semidefinite
+
+A(X) lists the A_k . X, and A*(y) = sum_k y_k A_k. A point is optimal when both residuals and the gap vanish. A ray with
+A*(y) = S and b . y < 0 proves that no X is feasible, and one with A(X) = 0 and C . X > 0 that no y is (Farkas' lemma).
+"""
 
 import copy
 from typing import NamedTuple
@@ -10,7 +17,14 @@ from torchopt_lab.semidefinite.cone import Cone
 from torchopt_lab.semidefinite.constraints import Constraints
 
 RAY_TOLERANCE = 1e-8
+"""How nearly a ray must meet its equations, in the data's units: the default tolerance of a solution."""
 _ROUNDING = 1e-12
+"""Relative to its parts, what the diagonal of A*(y) - C may gain so that a singular slack still has a factor."""
+
+PRIMAL, DUAL, GAP = range(3)
+"""The columns of `Certificate.errors` that measure optimality."""
+OPTIMALITY, RAYS = slice(None, 3), slice(3, None)
+"""Those three columns, and the two that measure rays."""
 
 
 class Point(NamedTuple):
@@ -42,11 +56,12 @@ class Certificate(NamedTuple):
     @property
     def rays(self) -> Tensor:
         """(batch, 2): whether the point proves that no X, or that no y, is feasible."""
-        return self.errors[:, 3:] < RAY_TOLERANCE
+        return self.errors[:, RAYS] < RAY_TOLERANCE
 
     def bound(self, tol: float) -> Tensor:
         """b . y where y seems feasible. This is for showing progress; `Problem.bound` is the check."""
-        return self.dual_objective.where((self.errors[:, 1] <= RAY_TOLERANCE) | (self.error <= tol), torch.inf)
+        feasible = (self.errors[:, DUAL] <= RAY_TOLERANCE) | (self.error <= tol)
+        return self.dual_objective.where(feasible, torch.inf)
 
 
 def norm(rows: Tensor) -> Tensor:
@@ -68,7 +83,9 @@ class Problem:
         self.gram = gram * self.row_scales * self.row_scales.mT
         """Of the constraints scaled to unit norm."""
         self.primal_unit = _or_one((b * self.row_scales).abs().amax((1, 2)))
+        """The size that the data suggest for an entry of X."""
         self.dual_unit = _or_one(C.abs().amax((1, 2)))
+        """Likewise for S."""
         # The customary 1 + |.| would pass any point once the data are tiny, so the 1 shrinks with their units.
         self._gap_floor = (self.primal_unit * self.dual_unit).clamp(max=1)
         self._dual_size = norm(C) + self.dual_unit.clamp(max=1)
@@ -99,7 +116,8 @@ class Problem:
         if not valid.all():
             total = self.A.adjoint(point.y)
             slack = total - self.C + _ROUNDING * self.identity * (total.abs() + self.C.abs())
-            valid = valid | ~self.cone.whiteners(slack)[1][:, 0]
+            _, indefinite = self.cone.inverse_factors(slack)
+            valid = valid | ~indefinite[:, 0]
         return certificate.dual_objective.where(valid, torch.inf)
 
     def certify(self, point: Point) -> Certificate:
@@ -117,7 +135,9 @@ class Problem:
         ]
         size = objective.abs().add_(dual_objective.abs()).add_(self._gap_floor)
         sizes = [self._one, self._dual_size, size, dual_objective.neg(), objective]
-        relative = torch.stack(errors, 1).div_(torch.stack(sizes, 1).relu_()).abs_().nan_to_num_(torch.inf, torch.inf)
+        # A ray needs b . y < 0, or C . X > 0. With the other sign its size counts as zero, and its error as infinite.
+        relative = torch.stack(errors, 1).div_(torch.stack(sizes, 1).relu_())
+        relative.abs_().nan_to_num_(torch.inf, torch.inf)
         return Certificate(
             objective,
             dual_objective,
@@ -125,7 +145,7 @@ class Problem:
             primal_residual,
             dual_residual,
             relative,
-            relative[:, :3].amax(1),
+            relative[:, OPTIMALITY].amax(1),
         )
 
 

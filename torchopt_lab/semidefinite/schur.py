@@ -11,11 +11,15 @@ from torchopt_lab.semidefinite.cone import Group
 
 CHUNK = 2**21
 """The most numbers in a temporary array."""
-# In floating-point operations of a matrix product: touching one number in memory, and making a few calls.
 _TOUCH, _CALLS = 40, 5e6
+"""The cost model, in operations of a matrix product: touching one number in memory, and making a few calls."""
+_MOST_FILL = 16
+"""A dense copy of sparse entries may be this many times their number, however large that is."""
+_ARRAYS_PER_CHUNK, _LEAST_ROWS = 8, 32
+"""`_by_rows` holds several arrays of pairs at once, so each is an eighth of a chunk, but at least 32 rows."""
 
 Term = Callable[[Tensor, Tensor, Tensor], None]
-"""Adds its blocks' share to M (m, m), given flat X and Z."""
+"""Adds its blocks' contribution to M (m, m), given flat X and Z."""
 
 
 class Entries(NamedTuple):
@@ -46,14 +50,17 @@ def plan(entries: Entries, group: Group, count: int) -> list[Term]:
     if order == 1:
         return [_diagonal(own, group, count)]
     block = own.place // order**2
+    # A piece is one constraint's part in one block.
     pieces, piece = (block * count + own.constraint).unique(return_inverse=True)
     touching = torch.bincount(pieces // count, minlength=group.blocks)
-    rows = torch.bincount((own.place // order * count + own.constraint).unique() // (count * order))
+    filled_rows = (own.place // order * count + own.constraint).unique()
+    rows = torch.bincount(filled_rows // (count * order))
     most = int(touching.max())
     held = group.blocks * most * max(order**2, most)
+    # Each cost is the arithmetic of that formula's products, and the numbers that it touches.
     stacked_cost = group.blocks * most * order**2 * (4 * order + 2 * most) + 3 * _TOUCH * held
     sparse_cost = 3 * _TOUCH * float(rows.double().square().sum()) + _CALLS * group.blocks
-    if stacked_cost <= sparse_cost and held <= max(2 * CHUNK, 16 * len(own.value)):
+    if stacked_cost <= sparse_cost and held <= max(2 * CHUNK, _MOST_FILL * len(own.value)):
         slots = torch.arange(len(pieces), device=pieces.device) - (touching.cumsum(0) - touching)[pieces // count]
         return [_stacked(own, group, count, slots[piece], most)]
     terms = []
@@ -69,7 +76,7 @@ def plan(entries: Entries, group: Group, count: int) -> list[Term]:
 
 def _diagonal(own: Entries, group: Group, count: int) -> Term:
     shape = count, group.blocks
-    if count * group.blocks <= max(CHUNK // 16, 16 * len(own.value)):
+    if count * group.blocks <= max(CHUNK // _MOST_FILL, _MOST_FILL * len(own.value)):
         A = coo(torch.stack([own.constraint, own.place]), own.value, shape).to_dense()
 
         def add_dense(M: Tensor, X: Tensor, Z: Tensor) -> None:
@@ -109,18 +116,18 @@ def _by_rows(own: Entries, block: Group) -> Term:
     owners, owner = (keys // order).unique(return_inverse=True)
     numbers, total = keys % order, len(keys)
     rows = csr(row, own.place % order, own.value, (total, order))
-    pool = csr(owner, torch.arange(total, device=keys.device), own.value.new_ones(total), (len(owners), total))
-    step = max(CHUNK // 8 // total, 32)
+    by_owner = csr(owner, torch.arange(total, device=keys.device), own.value.new_ones(total), (len(owners), total))
+    step = max(CHUNK // _ARRAYS_PER_CHUNK // total, _LEAST_ROWS)
 
     def add(M: Tensor, X: Tensor, Z: Tensor) -> None:
         with_X, with_Z = times(rows, block.of(X)[0]), times(rows, block.of(Z)[0])
-        share = M.new_zeros(len(owners), len(owners))
+        contribution = M.new_zeros(len(owners), len(owners))
         for start in range(0, total, step):
             part = slice(start, start + step)
             pairs = with_Z[part].T.contiguous().index_select(0, numbers)
             pairs.mul_(with_X.gather(1, numbers[part].expand(total, -1)))
-            share.index_add_(0, owner[part], times(pool, pairs).T.contiguous())
-        _add_at(M, owners, share)
+            contribution.index_add_(0, owner[part], times(by_owner, pairs).T.contiguous())
+        _add_at(M, owners, contribution)
 
     return add
 
@@ -145,8 +152,8 @@ def _by_products(own: Entries, block: Group) -> Term:
     return add
 
 
-def _add_at(M: Tensor, owners: Tensor, share: Tensor) -> None:
+def _add_at(M: Tensor, owners: Tensor, contribution: Tensor) -> None:
     if len(owners) == len(M):
-        M.add_(share)
+        M.add_(contribution)
     else:
-        M.index_put_((owners[:, None], owners), share, accumulate=True)
+        M.index_put_((owners[:, None], owners), contribution, accumulate=True)

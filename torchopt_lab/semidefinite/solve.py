@@ -1,119 +1,91 @@
-"""Running a method on checked inputs, and turning its last point into a result."""
+"""The entry: from checked inputs, through the search for dependent constraints and a method, to a result."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.loop import Budget, deferred_interrupt, run
+from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import build_result, unflatten
+from torchopt_lab.core.in_turn import solve_in_turn, stack_results
+from torchopt_lab.core.loop import Budget, Run, run
 from torchopt_lab.core.precision import solving
-from torchopt_lab.core.result import Record, Result, Status
+from torchopt_lab.core.prepared import Prepared
+from torchopt_lab.core.result import Record, Result
 from torchopt_lab.semidefinite.barrier import Barrier
 from torchopt_lab.semidefinite.constraints import Constraints, DenseConstraints, SparseConstraints
-from torchopt_lab.semidefinite.dependence import find_dependence
-from torchopt_lab.semidefinite.gradient import Attach, Solved
-from torchopt_lab.semidefinite.history import reshaped
-from torchopt_lab.semidefinite.inputs import Inputs
-from torchopt_lab.semidefinite.primal_dual import PrimalDual
-from torchopt_lab.semidefinite.problem import Certificate, Point, Problem, dot
+from torchopt_lab.semidefinite.dependence import Dependence, find_dependence
+from torchopt_lab.semidefinite.inputs import Inputs, read_warm_start
+from torchopt_lab.semidefinite.primal_dual import PrimalDual, PrimalDualState
+from torchopt_lab.semidefinite.problem import Point, Problem
+from torchopt_lab.semidefinite.result import Outcome, SDPResult, SDPSolution, finish, status_of
 from torchopt_lab.semidefinite.schur import Entries
 from torchopt_lab.semidefinite.sensitivity import polished
 
 MAX_ITER = {"primal-dual": 200, "barrier": 2000}
+"""The methods, and the steps that each may take by default."""
 
-
-class SDPSolution(NamedTuple):
-    """The primal `X` (..., n, n), the multipliers `y` (..., m) and the dual slack `S` = sum_k y_k A_k - C.
-
-    X and S are each a list of blocks if C was.
-    """
-
-    X: Tensor | list[Tensor]
-    y: Tensor
-    S: Tensor | list[Tensor]
+_BARRIER_TOL = 1e-5
+"""The barrier method's default: its embedding costs it digits."""
+_FLOAT64_TOL, _NARROW_TOL = 1e-8, 1e-6
+"""The primal-dual method's defaults: the root of float64's rounding, and ten times float32's rounding."""
+_BARRIER_MATRICES = 30
+"""The matrices of the full order that the memory check allows the barrier method."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SDPResult(Result[SDPSolution]):
-    """`objective` is C . X, and `bound` is b . y where y is feasible. A ray takes the place of a solution."""
+class _BarrierResult(Result[Point]):
+    """One item's best point, before the whole batch is certified and given its gradient."""
 
-    primal_residual: Tensor
-    dual_residual: Tensor
-    accuracy: Tensor
-    """The largest of the two relative residuals and the gap, which is what `tol` limits."""
     stalled: Tensor
-    """Where the status is LIMIT because rounding stopped the progress, so that more steps would not help."""
-    dependent: Tensor
-    """How many constraints followed from the others. Their multipliers are zero."""
-    update_ranks: tuple[tuple[int, ...], ...] | None = None
-    """For `barrier`, the rank of each step's slack update, by batch item."""
+    ranks: np.ndarray
+    """Not a tensor, since its length differs between the items that are stacked."""
 
 
-class _Outcome(NamedTuple):
-    point: Point
-    ended: Tensor
-    """Where the method stopped of its own accord."""
-    history: tuple[Record, ...]
-    ranks: tuple[tuple[int, ...], ...] | None = None
-
-
-def default_tol(method: str, dtype: torch.dtype) -> float:
-    return 1e-5 if method == "barrier" else 1e-8 if dtype == torch.float64 else 1e-6
-
-
-def solve(inputs: Inputs, method: str, budget: Budget, start: Point | None) -> SDPResult:
+def solve(
+    inputs: Inputs, method: str, budget: Budget, warm_start: SDPSolution | None = None, *, tol_given: bool = True
+) -> SDPResult:
+    """Without `tol_given`, the default for this method and dtype replaces the budget's tolerance."""
+    if not tol_given:
+        budget = budget.aiming_at(_default_tol(method, inputs.dtype))
+    if method == "primal-dual":
+        return prepare(inputs, budget, warm_start).solve()
+    if warm_start is not None:
+        raise InputError("The barrier method starts from its own centre. Drop warm_start, or use 'primal-dual'.")
     with solving(inputs.C.device):
-        problem = Problem(inputs.cone, inputs.C.detach(), _constraints(inputs, slice(None)), inputs.b.detach())
-        exact = inputs.dtype == torch.float64
-        kept, ray = find_dependence(problem, 1e-11 if exact else 2 * torch.finfo(torch.float32).eps)
-        consistent = torch.ones_like(problem.primal_unit, dtype=torch.bool) if ray is None else ~ray.any(2)[:, 0]
-        if method == "barrier":
-            outcome = _by_barrier(inputs, problem, kept, consistent, budget)
-        else:
-            # Small problems spend their time on calls, which cost less without autograd's bookkeeping.
-            with torch.inference_mode():
-                last = run(PrimalDual(problem, kept, consistent, budget.tol, start), budget)
-                best = polished(problem, kept, last.state.answer(), budget.tol)
-            outcome = _Outcome(best, ~last.state.active, last.history)
-        point = outcome.point
-        if ray is not None:
-            point = point.where(consistent, Point(point.X, ray, torch.zeros_like(point.S)))
-        certificate = problem.certify(point)
-        status = _status(certificate, consistent, budget.tol)
-        answered, infeasible = status <= Status.LIMIT, status == Status.INFEASIBLE
-        objective, bound = certificate.objective, problem.bound(point, certificate, budget.tol)
-        errors = certificate.errors[:, :3].where(answered[:, None], torch.nan)
-        if not answered.all():
-            point = point.where(answered | (status == Status.FAILED), _ray(problem, point, infeasible))
-            limit = torch.full_like(bound, torch.inf).masked_fill(infeasible, -torch.inf)
-            objective = objective.where(answered, limit.masked_fill(status == Status.FAILED, torch.nan))
-            bound = bound.where(answered, limit)
-    objective, X, y, S = Attach.apply(Solved(problem, kept, point, objective, answered), inputs.C, inputs.A, inputs.b)
-    batch, dtype = inputs.batch, torch.promote_types(inputs.dtype, torch.float32)
+        problem, dependence = _presolve(inputs)
+        outcome = _solve_by_barrier(inputs, problem, dependence, budget)
+    return finish(inputs, problem, dependence, outcome, budget)
 
-    def blocks(flat: Tensor) -> Tensor | list[Tensor]:
-        parts = inputs.cone.unpack(flat.reshape(*batch, -1).to(dtype))
-        return parts if inputs.listed else parts[0]
 
-    return SDPResult(
-        solution=SDPSolution(blocks(X), y.reshape(*batch, -1).to(dtype), blocks(S)),
-        objective=objective.view(batch),
-        bound=bound.view(batch),
-        gap=errors[:, 2].view(batch),
-        status=status.view(batch),
-        iterations=len(outcome.history),
-        seconds=budget.seconds,
-        history=outcome.history if method == "barrier" and batch else reshaped(outcome.history, batch),
-        interrupted=budget.interrupted,
-        primal_residual=errors[:, 0].view(batch),
-        dual_residual=errors[:, 1].view(batch),
-        accuracy=errors.amax(1).view(batch),
-        stalled=(outcome.ended & (status == Status.LIMIT)).view(batch),
-        dependent=(torch.zeros_like(status) if kept is None else (~kept).sum((1, 2))).view(batch),
-        update_ranks=outcome.ranks,
-    )
+def prepare(inputs: Inputs, budget: Budget, warm_start: SDPSolution | None = None) -> Prepared[SDPResult]:
+    """The primal-dual method, which steps the whole batch at once."""
+    device = inputs.C.device
+    start = None if warm_start is None else read_warm_start(warm_start, inputs)
+    with solving(device):
+        problem, dependence = _presolve(inputs)
+
+    def result_of(ended: Run[PrimalDualState]) -> SDPResult:
+        with solving(device), torch.inference_mode():
+            point = polished(problem, dependence.independent, ended.state.answer(), budget.tol)
+            outcome = Outcome(point, ~ended.state.active, ended.history)
+        return finish(inputs, problem, dependence, outcome, budget)
+
+    solver = PrimalDual(problem, dependence.independent, dependence.consistent, budget.tol, start)
+    return Prepared(solver, result_of, budget, device)
+
+
+def _default_tol(method: str, dtype: torch.dtype) -> float:
+    if method == "barrier":
+        return _BARRIER_TOL
+    return _FLOAT64_TOL if dtype == torch.float64 else _NARROW_TOL
+
+
+def _presolve(inputs: Inputs) -> tuple[Problem, Dependence]:
+    problem = Problem(inputs.cone, inputs.C.detach(), _constraints(inputs, slice(None)), inputs.b.detach())
+    return problem, find_dependence(problem, inputs.dtype)
 
 
 def _constraints(inputs: Inputs, items: slice) -> Constraints:
@@ -123,40 +95,38 @@ def _constraints(inputs: Inputs, items: slice) -> Constraints:
     return SparseConstraints(inputs.cone, Entries(inputs.pattern[0], inputs.pattern[1], values), inputs.b.shape[-1])
 
 
-def _by_barrier(inputs: Inputs, problem: Problem, kept: Tensor | None, consistent: Tensor, budget: Budget) -> _Outcome:
+def _solve_by_barrier(inputs: Inputs, problem: Problem, dependence: Dependence, budget: Budget) -> Outcome:
     """One item after another, since each has its own embedding and ranks."""
-    checks.check_memory(
-        "The barrier method", 8 * 30 * inputs.cone.order**2, "It joins all blocks into one; use method='primal-dual'."
-    )
-    states = []
-    history: list[Record] = []
-    with deferred_interrupt(budget):
-        for item in range(len(consistent)):
-            own = slice(item, item + 1)
-            single = Problem(inputs.cone, problem.C[own], _constraints(inputs, own), problem.b[own])
-            solver = Barrier(single, None if kept is None else kept[own], budget.tol)
-            state = solver.start()
-            if consistent[item]:
-                last = run(solver, budget.share(1 / (len(consistent) - item)), state)
-                state = last.state
-                history += last.history
-            states.append(state)
-    point = Point(*(torch.cat(parts) for parts in zip(*(state.best for state in states), strict=True)))
-    stalled = torch.tensor([state.stalled for state in states], device=consistent.device)
-    return _Outcome(point, stalled, tuple(history), tuple(state.ranks for state in states))
+    size = 8 * _BARRIER_MATRICES * inputs.cone.order**2
+    checks.check_memory("The barrier method", size, "It joins all blocks into one; use method='primal-dual'.")
+    independent, consistent = dependence.independent, dependence.consistent
 
+    def solve_item(index: int, share: Budget) -> _BarrierResult:
+        item = slice(index, index + 1)
+        single = Problem(inputs.cone, problem.C[item], _constraints(inputs, item), problem.b[item])
+        solver = Barrier(single, None if independent is None else independent[item], budget.tol)
+        state = solver.start()
+        history: tuple[Record, ...] = ()
+        if consistent[index]:
+            ended = run(solver, share, state)
+            state, history = ended.state, ended.history
+        elif consistent.any():
+            # It takes no step, but needs a place in the history of those that do.
+            objective, error, bound = solver.measure(state._replace(stalled=True))
+            history = (Record(1, share.seconds, objective, bound, error),)
+        result = build_result(
+            _BarrierResult,
+            share,
+            history,
+            solution=state.best,
+            objective=state.certificate.objective,
+            status=status_of(state.certificate, consistent[item], budget.tol),
+            stalled=consistent.new_full((1,), state.stalled),
+            ranks=np.array(state.ranks),
+        )
+        return unflatten(result, torch.Size())
 
-def _status(certificate: Certificate, consistent: Tensor, tol: float) -> Tensor:
-    status = torch.full_like(consistent, int(Status.LIMIT), dtype=torch.long)
-    status.masked_fill_(certificate.error.isinf(), int(Status.FAILED))
-    status.masked_fill_(certificate.rays[:, 1], int(Status.UNBOUNDED))
-    status.masked_fill_(certificate.rays[:, 0], int(Status.INFEASIBLE))
-    status.masked_fill_(certificate.error <= tol, int(Status.OPTIMAL))
-    return status.masked_fill_(~consistent, int(Status.INFEASIBLE))
-
-
-def _ray(problem: Problem, point: Point, infeasible: Tensor) -> Point:
-    """(0, y, S) with b . y = -1 where no X is feasible, and otherwise (X, 0, 0) with C . X = 1."""
-    dual_scale = (-1 / dot(problem.b, point.y)).where(infeasible, 0.0).view(-1, 1, 1)
-    primal_scale = (1 / dot(problem.C, point.X)).where(~infeasible, 0.0).view(-1, 1, 1)
-    return Point(point.X * primal_scale, point.y * dual_scale, point.S * dual_scale)
+    items = solve_in_turn(solve_item, len(consistent), budget)
+    stacked = stack_results(items, budget)
+    ranks = tuple(tuple(item.ranks.tolist()) for item in items)
+    return Outcome(stacked.solution, stacked.stalled, stacked.history, ranks)

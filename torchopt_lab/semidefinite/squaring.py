@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-# Four squarings of a matrix of unit trace cannot underflow in float32, at the orders for which this pays.
 _ROUNDS, _SQUARINGS = 3, 4
+"""The power is 2^12. Four squarings at unit trace cannot underflow in float32, at the orders for which this pays."""
 _WIDEST = 50
+"""The error grows with the norm, so a matrix whose norm is this many times the answer goes to LAPACK."""
 
 
 def lowest_eigenvalues(stack: Tensor) -> Tensor:
@@ -22,7 +23,6 @@ def lowest_eigenvalues(stack: Tensor) -> Tensor:
         for _ in range(_SQUARINGS):
             power = power.bmm(power)
     lowest = ((power * narrow).sum((1, 2)) / _trace(power)).to(stack.dtype)
-    # The error grows with the norm, so a large positive eigenvalue hides the lowest.
     blurred = (~(size.view(-1) <= _WIDEST * lowest.abs().clamp(min=1))).nonzero()[:, 0]
     if len(blurred):
         lowest[blurred] = torch.linalg.eigvalsh(stack[blurred].nan_to_num_(0, 0, 0))[:, 0]

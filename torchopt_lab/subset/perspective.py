@@ -38,7 +38,7 @@ _EIGENVALUE_ERROR = 1e-12
 
 
 class Cut(NamedTuple):
-    """f >= `intercept` less the `slopes` (p,) of the free columns that are taken. It equals `value` at its own point."""
+    """f >= `intercept` less the `slopes` (p,) of the free columns that are taken. At its own point it is `value`."""
 
     value: Tensor
     intercept: Tensor
@@ -117,7 +117,9 @@ class Relaxation:
             last = first + grams.n_regressions
             yield (
                 grams,
-                self.problem.ridge.expand(grams.n_regressions, -1) if self.diagonal is None else self.diagonal[first:last],
+                self.problem.ridge.expand(grams.n_regressions, -1)
+                if self.diagonal is None
+                else self.diagonal[first:last],
             )
             first = last
 

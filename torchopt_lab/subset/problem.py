@@ -126,7 +126,7 @@ class Problem:
     def safe_bound(self, bound: float, support: Tensor | None = None) -> float:
         """What a bound found from the Gram matrices says of the data.
 
-        Among dependent columns, a `support` can be far worse conditioned than `allowance` foresees. Its weights show it.
+        Among dependent columns, a `support` can be far worse conditioned than `allowance` foresees. Its weights tell.
         """
         margin = self.allowance * self.total
         if support is not None and self.weight_allowance is not None:

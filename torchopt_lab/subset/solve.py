@@ -140,7 +140,10 @@ def solve(
     if isinstance(ridge, Tensor):
         ridge = ridge.to(device, torch.float64)
 
-    tensors = [flat_batch(X, shape, 2), *(flat_batch(vector, shape, 1) for vector in (y, weights) if vector is not None)]
+    tensors = [
+        flat_batch(X, shape, 2),
+        *(flat_batch(vector, shape, 1) for vector in (y, weights) if vector is not None),
+    ]
     items = list(zip(*(tensor.unbind() for tensor in tensors), strict=True))
     paths = _Paths(items, starts, ridge, settings, [settings.rules(width, device, k) for k in sizes])
     try:

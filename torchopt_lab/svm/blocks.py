@@ -1,5 +1,6 @@
 """A run of consecutive rows of X, dense or sparse, in float64, and the few products that the solvers need of it."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,9 @@ from torchopt_lab.core.sparse import csr
 MAX_DENSE_WIDTH = 2048
 """A wider block is never made dense, and no Gram matrix is formed of it."""
 _BLOCK_CELLS = 2**20
+"""A Gram sum copies a block once for each batch item, and this keeps all those copies to 8 MB."""
+_LEAST_HEIGHT, _HEIGHT_MULTIPLE = 512, 16
+"""Lower blocks would mean many small products, and an even height lets `halves` split them."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,27 @@ class SparseBlock:
 Block = DenseBlock | SparseBlock
 
 
+@dataclass(frozen=True)
+class StreamedMatrix:
+    """One process's dense rows of X, which stay on disk."""
+
+    chunks: Callable[[], Iterable[Tensor]]
+    """Reads them in order. No rows make one empty chunk."""
+    shape: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class StreamedBlocks:
+    """What `split` gives, read again on every pass."""
+
+    matrix: StreamedMatrix
+    batch: int
+
+    def __iter__(self) -> Iterator[Block]:
+        for chunk in self.matrix.chunks():
+            yield from split(chunk, self.batch)
+
+
 def halves(columns: Tensor) -> Tensor:
     """(p, n) as (2, p, n / 2)."""
     return columns.unflatten(1, (2, -1)).transpose(0, 1)
@@ -110,9 +135,9 @@ def as_block(X: Tensor, offset: Tensor | None = None) -> Block:
 def split(X: Tensor, batch: int, offset: Tensor | None = None) -> list[Block]:
     """X in blocks that are small enough to copy once per batch item. No rows make one empty block."""
     count, width = X.shape[-2:]
-    height = max(_BLOCK_CELLS // (batch * width) // 16 * 16, 512)
+    height = max(_BLOCK_CELLS // (batch * width) // _HEIGHT_MULTIPLE * _HEIGHT_MULTIPLE, _LEAST_HEIGHT)
     if not X.is_sparse:
-        return [as_block(part, offset) for part in X.split(height, -2)]
+        return [as_block(rows, offset) for rows in X.split(height, -2)]
     whole = as_block(X)
     if width > MAX_DENSE_WIDTH:
         return [whole]

@@ -1,7 +1,11 @@
-"""The solution's derivative, from the optimality conditions.
+"""The solution's derivative, from the KKT conditions.
 
-With R the penalty's Hessian, R point = sum a_i z_i. Rows inside the margin have a_i = c_i, rows beyond it a_i = 0,
-and rows on it z_i . point = 1. The three sets are held fixed.
+In the terms of `problem.py`, R x = Z'a. Rows inside the margin have a_i = c_i, rows beyond it a_i = 0, and the rows A
+on it z_i . x = 1. With the three sets held fixed, an incoming gradient g has the adjoint v and adjoint duals b of
+
+    R v - Z_A' b = g,    Z_A v = 0.
+
+The gradient in z_i is then a_i v + b_i x, and that in c_i is z_i . v for the rows inside the margin.
 """
 
 import warnings
@@ -15,17 +19,20 @@ from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import LimitWarning
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, run, watch
-from torchopt_lab.svm.band import Band
+from torchopt_lab.svm.active_set import ActiveSet
 from torchopt_lab.svm.intercept import optimal_interval
-from torchopt_lab.svm.newton import Newton, NewtonState, vertex
-from torchopt_lab.svm.rows import Rows
+from torchopt_lab.svm.newton import Newton, NewtonState, kkt_point
+from torchopt_lab.svm.problem import Problem
+
+_ROUNDS = 8
+"""Of the method of multipliers: twice as many as for a KKT point, since nothing checks the adjoint."""
 
 
 @dataclass
 class Solved:
     """What the backward pass needs of a solve."""
 
-    rows: Rows
+    problem: Problem
     state: NewtonState | None
     """None after cutting planes."""
     point: Tensor
@@ -36,7 +43,7 @@ class Solved:
         if self.state is None or not self.state.exact.all():
             budget = Budget(self.limits)
             with watch(None):
-                self.state = run(Newton(self.rows, self.point), budget, self.state).state
+                self.state = run(Newton(self.problem, self.point), budget, self.state).state
             if budget.interrupted:
                 raise KeyboardInterrupt
             if not self.state.exact.all():
@@ -79,25 +86,28 @@ class _Solution(torch.autograd.Function):
 
 def _adjoint(solved: Solved, weight_gradient: Tensor, bias_gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """X's gradient, of rank two, as its factors (batch, 2, n) and (batch, 2, p); and the costs' gradient."""
-    rows, state = solved.rows, solved.exact_state()
-    slacks = rows.slacks(state.point)
-    band = Band.of(rows, slacks, state.width)
-    force = rows.pull((slacks / state.width).clamp(0, 1) * rows.costs) - state.point * rows.penalised
-    shares = vertex(band, state.point, slacks, state.width, force).shares.clamp(0, 1)
+    problem, state = solved.problem, solved.exact_state()
+    slacks = problem.slacks(state.point)
+    active = ActiveSet.of(problem, slacks, state.width)
+    smoothed_duals = (slacks / state.width).clamp(0, 1) * problem.costs
+    descent = problem.transposed_times(smoothed_duals) - state.point * problem.penalised
+    multipliers = kkt_point(active, state.point, slacks, state.width, descent).multipliers.clamp(0, 1)
 
     # An intercept in the middle of an interval follows the rows at its ends, and no row is on the margin.
-    interval = optimal_interval(rows, state.best)
-    if interval.open.any():
-        band = Band(rows, band.inside & ~interval.open[:, None])
-    bias_gradient = bias_gradient[:, None] * rows.fit_intercept
-    centred = weight_gradient - bias_gradient * rows.mean_row
-    incoming = torch.cat([rows.in_basis(centred), bias_gradient], 1)
-    through_ends = bias_gradient * interval.ends * rows.signs
-    incoming = incoming - rows.pull(through_ends)
+    interval = optimal_interval(problem, state.best)
+    if interval.exists.any():
+        active = ActiveSet(problem, active.mask & ~interval.exists[:, None])
+    bias_gradient = bias_gradient[:, None] * problem.fit_intercept
+    centred = weight_gradient - bias_gradient * problem.mean_row
+    incoming = torch.cat([problem.in_basis(centred), bias_gradient], 1)
+    through_ends = bias_gradient * interval.ends * problem.signs
+    incoming = incoming - problem.transposed_times(through_ends)
 
-    adjoint, change = band.pin(incoming, torch.zeros_like(band.costs), state.width, rounds=8)
-    by_row = torch.stack([shares * rows.costs, band.place(change) * rows.costs - through_ends], 1) * rows.signs[:, None]
+    adjoint, adjoint_multipliers = active.solve_kkt(incoming, torch.zeros_like(active.costs), state.width, _ROUNDS)
+    adjoint_duals = active.place(adjoint_multipliers) * problem.costs - through_ends
+    by_row = torch.stack([multipliers * problem.costs, adjoint_duals], 1) * problem.signs[:, None]
     # Outside the rows' span only the penalty acts, so that part of the incoming gradient passes unchanged.
-    outside = centred - rows.in_features(rows.in_basis(centred))
-    by_column = torch.stack([rows.in_features(adjoint[:, :-1]) + outside, rows.in_features(state.best[:, :-1])], 1)
-    return by_row, by_column, rows.times(adjoint) * shares * ~band.inside
+    outside = centred - problem.in_features(problem.in_basis(centred))
+    adjoint_weight = problem.in_features(adjoint[:, :-1]) + outside
+    by_column = torch.stack([adjoint_weight, problem.in_features(state.best[:, :-1])], 1)
+    return by_row, by_column, problem.times(adjoint) * multipliers * ~active.mask

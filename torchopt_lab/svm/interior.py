@@ -1,75 +1,115 @@
-"""A head start for batches of small problems: interior-point steps on the hinge with a very narrow corner.
+"""Mehrotra's predictor-corrector method (Nocedal and Wright, sections 14.2 and 16.6), as a start for small problems.
 
-A batch waits for its slowest item, and these steps take about a dozen for any. With shares a of the rows' costs c,
+A batch waits for its slowest item, and this method takes about a dozen steps for any. It solves the hinge smoothed
+over a narrow width h, so that Newton's method only has to confirm the margin rows. In the terms of `problem.py`, let
+e be each row's loss and s its surplus over the margin, with multipliers c (1 - u) and c u. The central path is
 
-    R x = Z'(c a),    Z x - 1 + width a = s - e,    a s = (1 - a) e = mu -> 0.
+    R x = Z'(c u),    Z x - 1 + h u = s - e,    u s = (1 - u) e = mu,    u, 1 - u, s, e > 0.
 
-Newton's method then only has to confirm the margin rows. Items on which the steps fail start as usual.
+Newton's equations for it, with the targets t_s = mu / u and t_e = mu / (1 - u), reduce to the normal equations
+
+    (R + Z' diag(c D) Z) dx = Z'(c (u + D r)) - R x,    du = D (r - Z dx),
+    ds = t_s - s - (s / u) du,    de = t_e - e + (e / (1 - u)) du,
+
+where D = 1 / (h + s / u + e / (1 - u)) and r = 1 - Z x - h u + t_s - t_e.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchopt_lab.svm.newton import NewtonState
-from torchopt_lab.svm.rows import Rows
+from torchopt_lab.linalg.cholesky import shifted_cholesky
+from torchopt_lab.svm.problem import Problem
 
-_WIDTH = 1e-4
-_STEPS = 25
-_SETTLED = 1e-13
-
-
-def head_start(rows: Rows, state: NewtonState) -> NewtonState:
-    """For dense rows that are all in this process."""
-    centred = torch.cat([block.columns for block in rows.blocks], -1) - rows.center[..., None]
-    signed = torch.nn.functional.pad(centred, (0, 0, 0, 1), value=float(rows.fit_intercept)) * rows.signs[:, None]
-    point, settled = _solve(
-        signed, rows.costs[:, None], rows.penalised + (1 - rows.penalised) * (not rows.fit_intercept)
-    )
-    return replace(
-        state,
-        point=torch.where(settled[:, None], point, state.point),
-        width=state.width.masked_fill(settled[:, None], _WIDTH),
-        smoothed=state.smoothed.masked_fill(settled, 0.0),
-    )
+WIDTH = 1e-4
+"""h: narrow enough that the active rows are usually the margin rows, and it keeps D below 1 / h."""
+_MOST_STEPS = 25
+"""About twice the usual number. An item that needs more is left to Newton's method."""
+_CONVERGED = 1e-13
+"""A duality measure far below h^2, at which it is clear on which piece of the hinge each row lies."""
+_FIRST_MULTIPLIER, _FIRST_SLACK = 0.5, 2.0
+"""The middle of u's range, and the slacks that then put the start on u s = (1 - u) e = 1."""
+_STEP_MARGIN = 1.005
+"""A step goes the reciprocal of this, 99.5%, of the way to the boundary."""
 
 
-def _solve(signed: Tensor, costs: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """`signed` is Z', as (batch, p + 1, n). The pairs (a, 1 - a) and (s, e) are each stacked as (batch, 2, n)."""
-    point, shares = (
-        signed.new_zeros(len(signed), 1, signed.shape[1]),
-        signed.new_full((len(signed), 2, signed.shape[2]), 0.5),
-    )
-    spares, sides = torch.full_like(shares, 2.0), signed.new_tensor([[1.0], [-1.0]])
-    mu = (shares * spares).mean((1, 2), keepdim=True)
-    for _ in range(_STEPS):
-        ratios = spares / shares
-        give = ratios.sum(1, keepdim=True).add_(_WIDTH).reciprocal_()
-        hessian = (signed * (costs * give)) @ signed.mT
-        hessian.diagonal(0, 1, 2).mul_(1 + 1e-14).add_(ridge)
-        factor = torch.linalg.cholesky_ex(hessian).L
-        slacks = 1 - point @ signed - _WIDTH * shares[:, :1]
-        aims = torch.zeros_like(shares)
-        for correcting in (False, True):
-            wanted = slacks + aims[:, :1] - aims[:, 1:]
-            force = (costs * shares[:, :1].addcmul(wanted, give)) @ signed.mT - ridge * point
-            move = torch.cholesky_solve(force.mT, factor).mT
-            in_shares = (wanted - move @ signed) * give * sides
-            in_spares = (aims - spares).addcmul_(ratios, in_shares, value=-1)
-            steepest = torch.minimum(in_shares / shares, in_spares / spares).amin((1, 2), keepdim=True)
-            length = 1 / (steepest * (-1.005 if correcting else -1)).clamp(min=1)
-            if not correcting:
-                reached = (shares.addcmul(length, in_shares) * spares.addcmul(length, in_spares)).mean(
-                    (1, 2), keepdim=True
-                )
-                aims = (reached**3 / mu**2 - in_shares * in_spares) / shares
-        going = mu > _SETTLED
-        point, shares, spares = (
-            torch.where(going, old.addcmul(length, change), old)
-            for old, change in ((point, move), (shares, in_shares), (spares, in_spares))
+class _Variables(NamedTuple):
+    """An iterate, or a search direction."""
+
+    point: Tensor
+    """x, as (batch, 1, p + 1)."""
+    multipliers: Tensor
+    """u above 1 - u, as (batch, 2, n)."""
+    slacks: Tensor
+    """Their complements, s above e."""
+
+
+class _NormalEquations:
+    """Factored once at an iterate, for both the predictor and the corrector."""
+
+    def __init__(self, transposed: Tensor, costs: Tensor, ridge: Tensor, signs: Tensor, iterate: _Variables) -> None:
+        self._transposed, self._costs, self._signs, self._slacks = transposed, costs, signs, iterate.slacks
+        self._u = iterate.multipliers[:, :1]
+        self._ratios = iterate.slacks / iterate.multipliers
+        self._scaling = self._ratios.sum(1, keepdim=True).add_(WIDTH).reciprocal_()
+        matrix = (transposed * (costs * self._scaling)) @ transposed.mT
+        matrix.diagonal(0, 1, 2).add_(ridge)
+        self._factor = shifted_cholesky(matrix)
+        self._residual = 1 - iterate.point @ transposed - WIDTH * self._u
+        self._penalty_gradient = ridge * iterate.point
+
+    def direction(self, targets: Tensor) -> _Variables:
+        """For t_s above t_e."""
+        residual = self._residual + targets[:, :1] - targets[:, 1:]
+        duals = self._costs * self._u.addcmul(residual, self._scaling)
+        rhs = duals @ self._transposed.mT - self._penalty_gradient
+        d_point = torch.cholesky_solve(rhs.mT, self._factor).mT
+        d_multipliers = (residual - d_point @ self._transposed) * self._scaling * self._signs
+        d_slacks = (targets - self._slacks).addcmul_(self._ratios, d_multipliers, value=-1)
+        return _Variables(d_point, d_multipliers, d_slacks)
+
+
+def solve(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The points, and which of them converged. All the rows must be in this process."""
+    centred = torch.cat([block.columns for block in problem.blocks], -1) - problem.center[..., None]
+    with_intercept = torch.nn.functional.pad(centred, (0, 0, 0, 1), value=float(problem.fit_intercept))
+    transposed = with_intercept * problem.signs[:, None]
+    batch, size, count = transposed.shape
+    # An intercept that is not fitted is in no row, so only a penalty keeps the matrix definite.
+    ridge = problem.penalised if problem.fit_intercept else torch.ones_like(problem.penalised)
+    costs, signs_of_du = problem.costs[:, None], transposed.new_tensor([[1.0], [-1.0]])
+
+    multipliers = transposed.new_full((batch, 2, count), _FIRST_MULTIPLIER)
+    iterate = _Variables(transposed.new_zeros(batch, 1, size), multipliers, torch.full_like(multipliers, _FIRST_SLACK))
+    mu = _duality_measure(iterate.multipliers, iterate.slacks)
+    for _ in range(_MOST_STEPS):
+        equations = _NormalEquations(transposed, costs, ridge, signs_of_du, iterate)
+        affine = equations.direction(torch.zeros_like(multipliers))
+        length = _step_length(iterate, affine, 1.0)
+        mu_affine = _duality_measure(
+            iterate.multipliers.addcmul(length, affine.multipliers), iterate.slacks.addcmul(length, affine.slacks)
         )
-        mu = (shares * spares).mean((1, 2), keepdim=True)
-        if not (mu > _SETTLED).any():
+        # The corrector aims at sigma mu, with sigma = (mu_affine / mu)^3, less the predictor's second-order error.
+        products = mu_affine**3 / mu**2 - affine.multipliers * affine.slacks
+        direction = equations.direction(products / iterate.multipliers)
+        length = _step_length(iterate, direction, _STEP_MARGIN)
+        running = mu > _CONVERGED
+        pairs = zip(iterate, direction, strict=True)
+        iterate = _Variables(*(torch.where(running, old.addcmul(length, change), old) for old, change in pairs))
+        mu = _duality_measure(iterate.multipliers, iterate.slacks)
+        if not (mu > _CONVERGED).any():
             break
-    return point[:, 0], (mu.flatten() <= _SETTLED) & point.isfinite().all(2)[:, 0]
+    point = iterate.point[:, 0]
+    return point, (mu.flatten() <= _CONVERGED) & point.isfinite().all(1)
+
+
+def _duality_measure(multipliers: Tensor, slacks: Tensor) -> Tensor:
+    """mu, the mean complementarity."""
+    return (multipliers * slacks).mean((1, 2), keepdim=True)
+
+
+def _step_length(iterate: _Variables, direction: _Variables, margin: float) -> Tensor:
+    """The longest step, up to 1, that could be `margin` times as long before a multiplier or a slack is negative."""
+    rates = torch.minimum(direction.multipliers / iterate.multipliers, direction.slacks / iterate.slacks)
+    return 1 / (rates.amin((1, 2), keepdim=True) * -margin).clamp(min=1)

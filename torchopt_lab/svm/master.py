@@ -1,4 +1,9 @@
-"""The cutting planes' master problem, in its dual form: a small quadratic programme over the simplex."""
+"""The cutting planes' master problem in its dual form, by an active-set method (Nocedal and Wright, section 16.5).
+
+    maximise  offsets . u - |slopes' u|^2 / 2    over the cuts' multipliers u >= 0 with sum 1.
+
+A pivot frees the most violated cut, solves on the free cuts with the sum held at 1, and steps as far as u >= 0 allows.
+"""
 
 import math
 
@@ -6,32 +11,36 @@ import torch
 from torch import Tensor
 
 _PIVOTS = 6
+"""Any u gives a bound, and one new cut needs few pivots, so their number is fixed and none waits for the host."""
+_SHIFT = 1e-14
+"""About fifty roundings of the diagonal, for cuts that are affinely dependent."""
 
 
-def improve_mixture(slopes: Tensor, heights: Tensor, mixture: Tensor, scale: Tensor) -> Tensor:
-    """Active-set pivots towards the maximum of heights . m - |slopes' m|^2 / 2 over the simplex, from `mixture`.
-
-    Every mixture of cuts gives a bound, and one new cut needs few pivots, so their number is fixed and none waits
-    for the host. `slopes` is (batch, cuts, p), and `scale` (batch,) is the size of the objective.
-    """
+def improve_multipliers(slopes: Tensor, offsets: Tensor, multipliers: Tensor, scale: Tensor) -> Tensor:
+    """A few pivots from `multipliers`. `slopes` is (batch, cuts, p), and `scale` (batch,) the objective's size."""
     # A constant changes nothing on the simplex, and makes the matrix definite on affinely independent cuts.
     gram = slopes @ slopes.mT + scale[:, None, None]
     diagonal = gram.diagonal(dim1=1, dim2=2)
     blocked = torch.zeros_like(scale, dtype=torch.bool)[:, None]
     for _ in range(_PIVOTS):
-        values = heights - (mixture[:, None] @ slopes @ slopes.mT)[:, 0]
-        values = values - (values * mixture).sum(1, keepdim=True)
-        active = mixture > 0
-        excess, entering = values.masked_fill(active, -math.inf).max(1, keepdim=True)
-        free = active.scatter(1, entering, ((excess > 0) & ~blocked) | active.gather(1, entering)).to(gram.dtype)
+        gradient = offsets - (multipliers[:, None] @ slopes @ slopes.mT)[:, 0]
+        reduced = gradient - (gradient * multipliers).sum(1, keepdim=True)
+        positive = multipliers > 0
+        violation, entering = reduced.masked_fill(positive, -math.inf).max(1, keepdim=True)
+        # After a blocked step, the smaller set is solved before another cut enters.
+        enters = ((violation > 0) & ~blocked) | positive.gather(1, entering)
+        free = positive.scatter(1, entering, enters).to(gram.dtype)
+
         system = gram * free[:, None] * free[..., None]
-        system.diagonal(dim1=1, dim2=2).add_(diagonal * (1 - free + 1e-14))
+        system.diagonal(dim1=1, dim2=2).add_(diagonal * (1 - free + _SHIFT))
         factor = torch.linalg.cholesky_ex(system).L
-        ascent, level = torch.cholesky_solve(torch.stack([values * free, free], 2), factor).unbind(2)
-        move = (ascent - level * (ascent.sum(1) / level.sum(1))[:, None]).nan_to_num(0.0, 0.0, 0.0)
-        room, leaving = torch.where(move < 0, -mixture / move, math.inf).min(1, keepdim=True)
-        blocked = room < 1
-        mixture = torch.addcmul(mixture, room.clamp(max=1), move).clamp_(min=0)
-        mixture.scatter_(1, leaving, mixture.gather(1, leaving) * ~blocked)
-        mixture /= mixture.sum(1, keepdim=True)
-    return mixture
+        unconstrained, normal = torch.cholesky_solve(torch.stack([reduced * free, free], 2), factor).unbind(2)
+        direction = unconstrained - normal * (unconstrained.sum(1) / normal.sum(1))[:, None]
+        direction = direction.nan_to_num(0.0, 0.0, 0.0)
+
+        longest, leaving = torch.where(direction < 0, -multipliers / direction, math.inf).min(1, keepdim=True)
+        blocked = longest < 1
+        multipliers = torch.addcmul(multipliers, longest.clamp(max=1), direction).clamp_(min=0)
+        multipliers.scatter_(1, leaving, multipliers.gather(1, leaving) * ~blocked)
+        multipliers /= multipliers.sum(1, keepdim=True)
+    return multipliers

@@ -12,7 +12,9 @@ from torchopt_lab.svm.certificate import relative_gap
 
 def one_against_rest(targets: Tensor, classes: int) -> Tensor:
     """Boolean labels, (classes, n); or (1, n) for two classes, true for the second."""
-    return targets == torch.arange(classes == 2, classes, device=targets.device)[:, None]
+    first = 1 if classes == 2 else 0
+    positive_classes = torch.arange(first, classes, device=targets.device)
+    return targets == positive_classes[:, None]
 
 
 def predicted_classes(scores: Tensor) -> Tensor:
@@ -22,7 +24,8 @@ def predicted_classes(scores: Tensor) -> Tensor:
 
 def confusion(targets: Tensor, predicted: Tensor, classes: int) -> Tensor:
     """Counts by true and predicted class. An extra last row counts the targets that are none of the classes."""
-    return (targets * classes + predicted).bincount(minlength=(classes + 1) * classes).view(-1, classes)
+    cells = targets * classes + predicted
+    return cells.bincount(minlength=(classes + 1) * classes).view(-1, classes)
 
 
 def summed(result: Result[LinearModel]) -> Result[LinearModel]:

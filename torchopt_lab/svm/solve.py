@@ -1,6 +1,7 @@
-"""A whole solve in one process, from checked inputs to a differentiable `Result`."""
+"""The SVM's one fit, which the layer and the trainer share: from checked inputs to a differentiable `Result`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,28 +9,35 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.finishing import build_result, unflatten
+from torchopt_lab.core.inputs import read_linear_start
 from torchopt_lab.core.linear import LinearModel
-from torchopt_lab.core.loop import Budget, Limits, Run, Solver, run
-from torchopt_lab.core.precision import solving, working_dtype
-from torchopt_lab.core.result import Record, Result, Status, status_where
+from torchopt_lab.core.loop import Budget, Limits, Run
+from torchopt_lab.core.precision import solving
+from torchopt_lab.core.prepared import Prepared
+from torchopt_lab.core.result import Result, Status, status_where
 from torchopt_lab.svm import certificate, gradient
-from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, as_block, split
+from torchopt_lab.svm.coordinates import build_problem, is_small, state_in_basis, state_in_features
 from torchopt_lab.svm.inputs import Inputs
 from torchopt_lab.svm.intercept import optimal_interval
-from torchopt_lab.svm.interior import head_start
 from torchopt_lab.svm.newton import Newton, NewtonState
 from torchopt_lab.svm.planes import Planes, published_sample_size
-from torchopt_lab.svm.rows import Rows
-
-_SMALL_CELLS = 2**15
-_DENSE_CELLS = 2**22
-
+from torchopt_lab.svm.problem import Problem
 
 METHODS = ("newton", "exact", "stochastic")
+
+_NEWTON_STEPS, _CUTS = 2000, 10_000
+"""The default `max_iter`, which only ends a run that has stalled."""
+_STRETCHES_IN_TOL = (1 / 64, 1 / 4)
+"""Stretching a point by t raises its penalty by about 2 t of itself, so these leave room in the tolerance."""
+_STRETCHES_IN_ROUNDINGS = (8, 512, 32768)
+"""Stretches beyond the tolerance prove nothing, but they still save a model that rounding has ruined."""
 
 
 @dataclass(frozen=True)
 class Method:
+    """The checked choice of algorithm."""
+
     name: str = "newton"
     sample_size: int | None = None
     seed: int = 0
@@ -42,124 +50,102 @@ class Method:
             if self.name != "stochastic":
                 raise InputError(f"method={self.name!r} takes no samples. Leave sample_size out, or use 'stochastic'.")
 
-    @property
-    def default_max_iter(self) -> int:
-        return 2000 if self.name == "newton" else 10_000
+    def limits(self, tol: float, max_iter: int | None, time_limit: float | None) -> Limits:
+        default = _NEWTON_STEPS if self.name == "newton" else _CUTS
+        return Limits(tol, default if max_iter is None else max_iter, time_limit)
 
-    def solver(self, rows: Rows, warm_start: LinearModel | None = None) -> Solver[Any]:
-        """`warm_start` has one batch dimension."""
-        start = None if warm_start is None else rows.point(warm_start)
-        if self.name == "newton":
-            return Newton(rows, start)
-        return Planes(rows, start, self._rows_per_cut(rows), self.seed)
-
-    def result(self, rows: Rows, outcome: Run[Any], budget: Budget, dtype: torch.dtype) -> Result[LinearModel]:
-        """With one batch dimension. The objective and the gap are those of the model as rounded to `dtype`."""
-        point, bound = outcome.state.best, outcome.state.bound
-        if self._rows_per_cut(rows) < rows.count:
-            bound = _bound_near(rows, point)
-        model, objective = _rounded(rows, point, bound, budget.tol, dtype)
-        gap = certificate.relative_gap(objective, bound)
-        if self.name == "stochastic":
-            status = status_where(outcome.finished, Status.CONVERGED, objective)
-        else:
-            status = status_where(gap <= budget.tol, Status.OPTIMAL, objective)
-        return Result(
-            solution=model,
-            objective=objective,
-            bound=torch.minimum(bound, objective),
-            gap=gap,
-            status=status,
-            iterations=len(outcome.history),
-            seconds=budget.seconds,
-            history=outcome.history,
-            interrupted=budget.interrupted,
-        )
-
-    def _rows_per_cut(self, rows: Rows) -> int:
-        return (self.sample_size or published_sample_size(rows.count)) if self.name == "stochastic" else rows.count
-
-
-def _bound_near(rows: Rows, point: Tensor) -> Tensor:
-    """The best bound on all data among the duals that rounded corners of several widths give at this point."""
-    slacks = rows.slacks(point)
-    duals = ((slacks / width + 0.5).clamp_(0, 1).mul_(rows.costs) for width in (2.0, 0.5, 0.1, 0.01))
-    return torch.stack([certificate.dual_bound(rows, rows.class_pulls(own)) for own in duals]).amax(0)
-
-
-def _rounded(rows: Rows, point: Tensor, bound: Tensor, tol: float, dtype: torch.dtype) -> tuple[LinearModel, Tensor]:
-    """Rounding can leave margin rows just short, which a large C magnifies. A slightly longer point clears them."""
-
-    def evaluate(candidate: Tensor) -> tuple[LinearModel, Tensor]:
-        model = rows.model(candidate, dtype)
-        return model, certificate.objective(rows, model.weight.double(), rows.slacks(rows.point(model)))
-
-    model, objective = evaluate(point)
-    # Stretches beyond the tolerance prove nothing, but they still save a model that rounding has ruined.
-    eps = torch.finfo(dtype).eps
-    for stretch in (tol / 64, tol / 4, *(eps * factor for factor in (8, 512, 32768) if eps * factor > tol / 4)):
-        short = certificate.relative_gap(objective, bound) > tol
-        if not short.any():
-            break
-        longer, value = evaluate(point * (1 + stretch))
-        take = short & (value < objective)
-        model = LinearModel(longer.weight.where(take[:, None], model.weight), longer.bias.where(take, model.bias))
-        objective = value.where(take, objective)
-    return model, objective
+    def rows_per_cut(self, count: int) -> int:
+        return (self.sample_size or published_sample_size(count)) if self.name == "stochastic" else count
 
 
 def solve(
-    inputs: Inputs, fit_intercept: bool, method: Method, budget: Budget, warm_start: LinearModel | None
+    inputs: Inputs, fit_intercept: bool, method: Method, budget: Budget, warm_start: LinearModel | None = None
 ) -> Result[LinearModel]:
-    X, tol = inputs.X, budget.tol
-    with solving(X.device):
-        rows = _rows(X.detach(), inputs.signs, inputs.costs.detach(), fit_intercept)
-        small = rows.count * rows.center.shape[1] <= _SMALL_CELLS
+    return prepare(inputs, fit_intercept, method, budget, warm_start).solve()
+
+
+def prepare(
+    inputs: Inputs, fit_intercept: bool, method: Method, budget: Budget, warm_start: LinearModel | None = None
+) -> Prepared[Result[LinearModel]]:
+    """All processes call it together, each with its own rows."""
+    device, processes = inputs.signs.device, inputs.processes
+    if warm_start is not None:
+        warm_start = read_linear_start(warm_start, inputs.shape, inputs.X.shape[-1], device)
+    with solving(device):
+        problem = build_problem(inputs, fit_intercept)
+        start = None if warm_start is None else problem.point(warm_start)
+    solver: Newton | Planes
+    aim = budget
+    if method.name != "newton":
+        solver = Planes(problem, start, method.rows_per_cut(problem.count), method.seed)
+    elif is_small(problem):
         # A few more steps solve a small problem exactly, and its output then varies as its gradient says.
-        aim = budget.aiming_at(0.0 if small and method.name == "newton" else tol)
-        solver, first = method.solver(rows, warm_start), None
-        if small and method.name == "newton" and len(inputs.signs) > 1 and warm_start is None and budget.remaining:
-            first = head_start(rows, solver.start())
-        outcome = run(solver, aim, first)
-        state = outcome.state
-        newton_state = state if isinstance(state, NewtonState) else None
-        if fit_intercept and (small or (newton_state is not None and newton_state.exact.any())):
-            outcome = replace(outcome, state=replace(state, best=optimal_interval(rows, state.best).middle))
-        result = method.result(rows, outcome, budget, working_dtype(X))
-    model = result.solution
-    if torch.is_grad_enabled() and (X.requires_grad or inputs.costs.requires_grad):
-        limits = Limits(0.0, Method().default_max_iter, budget.limits.time_limit)
-        model = gradient.attach(model, X, inputs.costs, gradient.Solved(rows, newton_state, state.best, limits))
-    return _reshaped(replace(result, solution=model), inputs.shape)
+        aim = budget.aiming_at(0.0)
+        cold_batch = len(inputs.signs) > 1 and start is None
+        solver = Newton(problem, start, interior_start=cold_batch and not processes.any(budget.remaining == 0))
+    else:
+        solver = Newton(problem, start)
+
+    def finish(ended: Run[Any]) -> Result[LinearModel]:
+        with solving(device):
+            point = _final_point(problem, ended.state)
+            result = _result(problem, method, point, ended, budget, torch.promote_types(inputs.dtype, torch.float32))
+        X, costs = inputs.X, inputs.costs
+        if torch.is_grad_enabled() and isinstance(X, Tensor) and (X.requires_grad or costs.requires_grad):
+            state = ended.state if isinstance(ended.state, NewtonState) else None
+            solved = gradient.Solved(problem, state, point, Limits(0.0, _NEWTON_STEPS, budget.limits.time_limit))
+            result = replace(result, solution=gradient.attach(result.solution, X, costs, solved))
+        return unflatten(result, inputs.shape)
+
+    stored, restored = partial(state_in_features, problem), partial(state_in_basis, problem)
+    return Prepared(solver, finish, aim, device, processes.reduce, to_checkpoint=stored, from_checkpoint=restored)
 
 
-def _rows(X: Tensor, signs: Tensor, costs: Tensor, fit_intercept: bool) -> Rows:
-    count, width = X.shape[-2:]
-    if X.is_sparse and count * width <= _DENSE_CELLS:
-        X = X.to_dense()
-    # Subtracting a large mean once is more accurate than doing so in every product.
-    offset = X[..., :1024, :].double().mean(-2) if fit_intercept and not X.is_sparse else None
-    if X.is_sparse or count >= width or count > MAX_DENSE_WIDTH:
-        return replace(Rows.of(split(X, len(signs), offset), signs, costs, fit_intercept), offset=offset)
-    # The weights lie in the span of the rows, so wide data becomes square.
-    basis, triangle = torch.linalg.qr(as_block(X, offset).columns)
-    return replace(Rows.of(split(triangle.mT, len(signs)), signs, costs, fit_intercept), offset=offset, basis=basis)
+def _final_point(problem: Problem, state: Any) -> Tensor:
+    """The best point, with a free intercept in the middle of its interval. That takes a sort of all the rows."""
+    if problem.fit_intercept and (is_small(problem) or (isinstance(state, NewtonState) and state.exact.any())):
+        return optimal_interval(problem, state.best).middle
+    best: Tensor = state.best
+    return best
 
 
-def _reshaped(result: Result[LinearModel], shape: torch.Size) -> Result[LinearModel]:
-    def optional(values: Tensor | None) -> Tensor | None:
-        return None if values is None else values.view(shape)
-
-    weight, bias = result.solution
-    return replace(
-        result,
-        solution=LinearModel(weight.view(*shape, -1), bias.view(shape)),
-        objective=result.objective.view(shape),
-        bound=optional(result.bound),
-        gap=optional(result.gap),
-        status=result.status.view(shape),
-        history=tuple(
-            Record(iteration, seconds, objective.view(shape), optional(bound), error.view(shape))
-            for iteration, seconds, objective, bound, error in result.history
-        ),
+def _result(
+    problem: Problem, method: Method, point: Tensor, ended: Run[Any], budget: Budget, dtype: torch.dtype
+) -> Result[LinearModel]:
+    """With one batch dimension. The objective and the gap are those of the model as rounded to `dtype`."""
+    sampled = method.rows_per_cut(problem.count) < problem.count
+    bound = certificate.bound_near(problem, point) if sampled else ended.state.bound
+    model, objective = _rounded(problem, point, bound, budget.tol, dtype)
+    gap = certificate.relative_gap(objective, bound)
+    if method.name == "stochastic":
+        status = status_where(ended.finished, Status.CONVERGED, objective)
+    else:
+        status = status_where(gap <= budget.tol, Status.OPTIMAL, objective)
+    bound = torch.minimum(bound, objective)
+    return build_result(
+        Result, budget, ended.history, solution=model, objective=objective, bound=bound, gap=gap, status=status
     )
+
+
+def _rounded(
+    problem: Problem, point: Tensor, bound: Tensor, tol: float, dtype: torch.dtype
+) -> tuple[LinearModel, Tensor]:
+    """Rounding can leave margin rows just short, which a large C magnifies. A slightly longer point clears them."""
+
+    def evaluate(candidate: Tensor) -> tuple[LinearModel, Tensor]:
+        model = problem.model(candidate, dtype)
+        return model, problem.objective(model.weight.double(), problem.slacks(problem.point(model)))
+
+    model, objective = evaluate(point)
+    eps = torch.finfo(dtype).eps
+    within_tol = [tol * factor for factor in _STRETCHES_IN_TOL]
+    beyond_tol = [eps * factor for factor in _STRETCHES_IN_ROUNDINGS if eps * factor > within_tol[-1]]
+    for stretch in within_tol + beyond_tol:
+        unproved = certificate.relative_gap(objective, bound) > tol
+        if not unproved.any():
+            break
+        longer, value = evaluate(point * (1 + stretch))
+        take = unproved & (value < objective)
+        model = LinearModel(longer.weight.where(take[:, None], model.weight), longer.bias.where(take, model.bias))
+        objective = value.where(take, objective)
+    return model, objective

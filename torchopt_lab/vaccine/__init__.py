@@ -3,8 +3,8 @@
 from torchopt_lab.vaccine.campaign import Fairness
 from torchopt_lab.vaccine.outlook import Outlook
 from torchopt_lab.vaccine.places import Places
-from torchopt_lab.vaccine.planning import PlanResult
+from torchopt_lab.vaccine.plan import Plan
 from torchopt_lab.vaccine.simulate import Outcome
-from torchopt_lab.vaccine.verify import Plan
+from torchopt_lab.vaccine.solve import PlanResult
 
 __all__ = ["Fairness", "Outcome", "Outlook", "Places", "Plan", "PlanResult"]

@@ -2,6 +2,12 @@
 
 No epidemic state appears in it, only each dose's effect. A region's sites are interchangeable except for distance,
 so it counts them, and sharing a region's supply equally among its sites loses nothing.
+
+With n_j the sites of region j, s_jt its supply on day t, v_jat the doses for age a, and g their gradient:
+
+    minimise    sum g_jat v_jat + sum_j travel_j(n_j)
+    subject to  sum_j n_j = sites,    sum_j s_jt <= supply_t,    sum_a v_jat <= s_jt,
+                sum_t v_jat / survival_jat <= eligible_ja,    and the fairness limits on n and s.
 """
 
 import math
@@ -12,53 +18,14 @@ import numpy as np
 
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Status
-from torchopt_lab.vaccine.campaign import Fairness
+from torchopt_lab.vaccine.gradient import LinearModelOfDoses
+from torchopt_lab.vaccine.problem import Constraints, gap_scale
 from torchopt_lab.vaccine.program import Program
 
-
-class Terms(NamedTuple):
-    sites: int
-    supply: np.ndarray
-    """(days,)."""
-    shares: np.ndarray
-    """Of the population, by region."""
-    fewest: np.ndarray
-    most: np.ndarray
-    fairness: Fairness
-
-    def counts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fewest and most sites of each region under the limit on site counts, and given the others' fewest."""
-        fewest, most = self.fewest, self.most
-        if (slack := self.fairness.site_count) is not None:
-            fewest = np.maximum(fewest, np.ceil(self.sites * self.shares - slack - 1e-9)).astype(np.int64)
-            most = np.minimum(most, np.floor(self.sites * self.shares + slack + 1e-9)).astype(np.int64)
-        return np.maximum(fewest, self.sites - most.sum() + most), np.minimum(most, self.sites - fewest.sum() + fewest)
-
-    def deliverable(self) -> np.ndarray:
-        """Each day's supply, or less where smoothness ties it to a leaner day."""
-        most, change = self.supply.copy(), self.fairness.smoothness
-        if change is not None:
-            for day in range(1, len(most)):
-                most[day] = min(most[day], most[day - 1] * (1 + change))
-            for day in reversed(range(len(most) - 1) if change < 1 else ()):
-                most[day] = min(most[day], most[day + 1] / (1 - change))
-        return most
-
-    def units(self) -> np.ndarray:
-        """A site's equal share of each day. In one unit for all, a lean day would vanish in the solvers' tolerances."""
-        most = self.deliverable()
-        return np.where(most > 0, most, self.supply[self.supply > 0].min(initial=1.0)) / self.sites
-
-
-class Effects(NamedTuple):
-    """The linear model of the doses, with shapes (regions, ages, days)."""
-
-    slope: np.ndarray
-    """The change in the objective for each dose."""
-    survival: np.ndarray
-    """The share of the first day's eligible people who are not yet infected."""
-    eligible: np.ndarray
-    """(regions, ages), on the first day."""
+_INTEGRALITY = 1e-6
+"""A relaxed count this close below a whole number is that number: the backends are no more accurate."""
+_LEAST_SURVIVAL = 1e-9
+"""A dose is left out where nearly everybody is already infected, since its row would divide by the survival."""
 
 
 class Allocation(NamedTuple):
@@ -77,13 +44,18 @@ class Solved(NamedTuple):
 
 
 def allocate(
-    terms: Terms, effects: Effects, travel: Callable[[int, int], float], backend: str, budget: Budget, harm: float
+    constraints: Constraints,
+    linear: LinearModelOfDoses,
+    travel: Callable[[int, int], float],
+    backend: str,
+    budget: Budget,
+    base_cost: float,
 ) -> Solved:
-    """`travel(region, count)` is in the objective's units. `harm` is the objective without doses or travel."""
-    fewest, highest = terms.counts()
-    if (fewest > highest).any():
+    """`travel(region, count)` is in the objective's units. `base_cost` is the objective without doses or travel."""
+    fewest, most = constraints.count_bounds()
+    if (fewest > most).any():
         return Solved(Status.INFEASIBLE)
-    model = _Model(terms, effects, travel, backend)
+    model = _Model(constraints, linear, travel, backend)
     relaxed = model.program.solve(relax=True)
     if not relaxed.points:
         return Solved(relaxed.status)
@@ -91,14 +63,17 @@ def allocate(
     rounded = model.program.solve(fixed=model.rounded(relaxed.points[0])) if len(model.steps) else relaxed
     point, bound = next(iter(rounded.points), None), relaxed.bound
     value = math.inf if point is None else model.program.cost @ point
-    gap = budget.tol * model.stake(relaxed.points[0], harm) / 2
+    # Half the tolerance, since the plan is judged on its simulated objective and its own scale.
+    gap = budget.tol * model.gap_scale(relaxed.points[0], base_cost) / 2
     if value - bound > gap and (budget.remaining or point is None):
         seconds = math.inf if point is None else budget.remaining
-        reply = model.program.solve(gap=gap, below=value - gap, seconds=seconds)
-        bound = max(bound, value - gap if reply.status == Status.INFEASIBLE else min(reply.bound, value - gap))
+        cutoff = value - gap
+        reply = model.program.solve(gap=gap, below=cutoff, seconds=seconds)
+        bound = max(bound, cutoff if reply.status == Status.INFEASIBLE else min(reply.bound, cutoff))
         if reply.points:
             # Once more with the counts exactly whole, so that the limits hold to rounding.
-            point = next(iter(model.program.solve(fixed=reply.points[0][model.steps].round()).points), point)
+            polished = model.program.solve(fixed=reply.points[0][model.steps].round())
+            point = next(iter(polished.points), point)
         if point is None and reply.status == Status.INFEASIBLE:
             return Solved(Status.INFEASIBLE)
     if point is None:
@@ -107,31 +82,30 @@ def allocate(
     return Solved(Status.OPTIMAL, model.read(point), value + model.least_travel, bound + model.least_travel)
 
 
-def stake(saving: float, travel: float, objective: float) -> float:
-    """What a gap is measured against. Most deaths happen under any plan, and would make every plan look good."""
-    return max(min(max(saving, travel), objective), 1e-9 * objective, 1e-300)
-
-
 class _Model:
-    def __init__(self, terms: Terms, effects: Effects, travel: Callable[[int, int], float], backend: str) -> None:
-        self.terms, self.shape, self.program = terms, effects.slope.shape, Program(backend)
-        self.fewest, self.most = terms.counts()
-        self.units = terms.units()
+    def __init__(
+        self, constraints: Constraints, linear: LinearModelOfDoses, travel: Callable[[int, int], float], backend: str
+    ) -> None:
+        self.constraints, self.shape = constraints, linear.gradient.shape
+        self.program = Program(backend)
+        self.fewest, self.most = constraints.count_bounds()
+        self.units = constraints.units()
         self._add_counts(travel)
         self._add_supply()
-        self._add_doses(effects)
+        self._add_doses(linear)
 
     def rounded(self, point: np.ndarray) -> np.ndarray:
-        """The steps of the whole counts nearest to the point's."""
+        """The steps of the whole counts nearest to the point's, by the largest remainders."""
         extra = point[self.counts] - self.fewest
-        whole = np.floor(extra + 1e-6)
-        whole[np.argsort(whole - extra, kind="stable")[: round(extra.sum() - whole.sum())]] += 1
-        return (self.rank < whole[self.owner]).astype(float)
+        whole = np.floor(extra + _INTEGRALITY)
+        by_remainder = np.argsort(whole - extra, kind="stable")
+        whole[by_remainder[: round(extra.sum() - whole.sum())]] += 1
+        return (self.step_rank < whole[self.step_region]).astype(float)
 
-    def stake(self, point: np.ndarray, objective: float) -> float:
-        saving = -self.program.cost[self.doses] @ point[self.doses]
+    def gap_scale(self, point: np.ndarray, base_cost: float) -> float:
+        benefit = -self.program.cost[self.doses] @ point[self.doses]
         travel = self.least_travel + self.program.cost[self.steps] @ point[self.steps]
-        return stake(saving, travel, max(objective - saving, 0) + travel)
+        return gap_scale(benefit, travel, max(base_cost - benefit, 0) + travel)
 
     def read(self, point: np.ndarray) -> Allocation:
         doses = np.zeros(self.shape)
@@ -143,45 +117,45 @@ class _Model:
         program, regions = self.program, np.arange(len(self.fewest))
         costs = [[travel(j, count) for count in range(self.fewest[j], self.most[j] + 1)] for j in regions.tolist()]
         self.least_travel = sum(own[0] for own in costs)
-        self.owner = np.repeat(regions, self.most - self.fewest)
-        self.rank = np.concatenate([np.arange(len(own) - 1) for own in costs])
+        self.step_region = np.repeat(regions, self.most - self.fewest)
+        self.step_rank = np.concatenate([np.arange(len(own) - 1) for own in costs])
         self.steps = program.variables(np.concatenate([np.diff(own) for own in costs]), 0, 1, whole=True)
         self.counts = program.variables(np.zeros(len(regions)), self.fewest, self.most)
-        program.exactly(self.fewest, (regions, self.counts, 1), (self.owner, self.steps, -1))
-        program.exactly(self.terms.sites, (0, self.counts, 1))
-        later = self.steps[self.rank > 0]
-        self._compare(later, 1, later - 1, 1)
+        program.exactly(self.fewest, (regions, self.counts, 1), (self.step_region, self.steps, -1))
+        program.exactly(self.constraints.sites, (0, self.counts, 1))
+        later = self.steps[self.step_rank > 0]
+        self._require_at_most(later, 1, later - 1, 1)
 
     def _add_supply(self) -> None:
-        fairness, daily = self.terms.fairness, self.terms.supply / self.units
+        fairness, daily = self.constraints.fairness, self.constraints.supply / self.units
         lower, upper = np.zeros((len(self.fewest), len(daily))), np.tile(daily, (len(self.fewest), 1))
         if fairness.site_supply is not None:
-            even, spread = daily / self.terms.sites, 1 + fairness.site_supply
+            even, spread = daily / self.constraints.sites, 1 + fairness.site_supply
             lower, upper = np.outer(self.fewest, even / spread), np.outer(self.most, even * spread)
         self.supply = self.program.variables(np.zeros(lower.shape), lower, upper)
-        self.program.at_most(self.terms.deliverable() / self.units, (np.arange(len(daily)), self.supply, 1))
+        self.program.at_most(self.constraints.deliverable() / self.units, (np.arange(len(daily)), self.supply, 1))
         if fairness.region_supply is not None:
-            allowed = np.outer(self.terms.shares + fairness.region_supply, daily)
+            allowed = np.outer(self.constraints.population_share + fairness.region_supply, daily)
             binding = allowed < np.minimum(upper, daily)
             self.program.at_most(allowed[binding], (np.arange(binding.sum()), self.supply[binding], 1))
         if fairness.site_supply is not None:
             free = self.fewest < self.most
-            self._compare(self.supply[free], 1, self.counts[free, None], even * spread)
-            self._compare(self.counts[free, None], even / spread, self.supply[free], 1)
+            self._require_at_most(self.supply[free], 1, self.counts[free, None], even * spread)
+            self._require_at_most(self.counts[free, None], even / spread, self.supply[free], 1)
         if fairness.smoothness is not None:
             growth = self.units[1:] / self.units[:-1]
-            self._compare(self.supply[:, 1:], 1, self.supply[:, :-1], (1 + fairness.smoothness) / growth)
+            self._require_at_most(self.supply[:, 1:], 1, self.supply[:, :-1], (1 + fairness.smoothness) / growth)
             if fairness.smoothness < 1:
-                self._compare(self.supply[:, :-1], (1 - fairness.smoothness) / growth, self.supply[:, 1:], 1)
+                self._require_at_most(self.supply[:, :-1], (1 - fairness.smoothness) / growth, self.supply[:, 1:], 1)
 
-    def _add_doses(self, effects: Effects) -> None:
-        self.useful = (effects.slope < 0) & (effects.eligible[..., None] > 0) & (effects.survival > 1e-9)
-        self.useful &= self.terms.deliverable() > 0
+    def _add_doses(self, linear: LinearModelOfDoses) -> None:
+        self.useful = (linear.gradient < 0) & (linear.eligible[..., None] > 0) & (linear.survival > _LEAST_SURVIVAL)
+        self.useful &= self.constraints.deliverable() > 0
         region, age, day = np.nonzero(self.useful)
         # A group far smaller than the supply is counted in a unit of its own.
-        eligible, survival = effects.eligible[region, age], effects.survival[self.useful]
+        eligible, survival = linear.eligible[region, age], linear.survival[self.useful]
         self.dose_units = np.minimum(self.units[day], eligible)
-        self.doses = self.program.variables(effects.slope[self.useful] * self.dose_units, 0, np.inf)
+        self.doses = self.program.variables(linear.gradient[self.useful] * self.dose_units, 0, np.inf)
         deliveries = np.arange(self.supply.size).reshape(self.supply.shape)
         self.program.at_most(
             np.zeros(deliveries.size),
@@ -189,11 +163,11 @@ class _Model:
             (deliveries, self.supply, -1),
         )
         groups, group = np.unique(region * self.shape[1] + age, return_inverse=True)
-        people = effects.eligible.flat[groups]
+        people = linear.eligible.flat[groups]
         units = np.minimum(self.units.max(), people)
         self.program.at_most(people / units, (group, self.doses, self.dose_units / units[group] / survival))
 
-    def _compare(
+    def _require_at_most(
         self, small: np.ndarray, weight: np.ndarray | float, large: np.ndarray, other: np.ndarray | float
     ) -> None:
         """weight * small <= other * large, for columns that broadcast."""

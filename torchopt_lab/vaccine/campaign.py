@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.mip.choice import BACKENDS
 
 METHODS = ("gradient", "published")
 
@@ -59,20 +59,55 @@ class Campaign:
         return np.array(self.eligible or [True] * ages)
 
 
+def read_campaign(
+    sites: int,
+    supply: float | Sequence[float],
+    effectiveness: float,
+    blocking: float,
+    eligible: Sequence[bool] | None,
+    fairness: Fairness | dict[str, float | None] | None,
+    distance_weight: float,
+    exposure_weight: float,
+    method: str,
+    backend: str,
+) -> Campaign:
+    return Campaign(
+        checks.whole_number("sites", sites, 1),
+        _read_supply(supply),
+        proportion("effectiveness", effectiveness),
+        proportion("blocking", blocking),
+        _read_eligible(eligible),
+        _read_fairness(fairness),
+        checks.real_number("distance_weight", distance_weight, allow_zero=True),
+        checks.real_number("exposure_weight", exposure_weight, allow_zero=True),
+        checks.one_of("method", method, METHODS),
+        checks.one_of("backend", backend, BACKENDS),
+    )
+
+
+def _read_fairness(fairness: Fairness | dict[str, float | None] | None) -> Fairness:
+    if isinstance(fairness, Fairness):
+        return fairness
+    known = [field.name for field in fields(Fairness)]
+    if not isinstance(fairness, dict | None) or not set(fairness or ()) <= set(known):
+        raise InputError(f"fairness must be a Fairness, or set some of {', '.join(known)}; not {fairness!r}.")
+    return Fairness(**(fairness or {}))
+
+
 def proportion(name: str, value: float) -> float:
     if checks.real_number(name, value, allow_zero=True) > 1:
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
     return float(value)
 
 
-def read_supply(supply: float | Sequence[float]) -> tuple[float, ...]:
+def _read_supply(supply: float | Sequence[float]) -> tuple[float, ...]:
     values = supply.tolist() if hasattr(supply, "tolist") else supply
     days = values if isinstance(values, list | tuple) and values else [values]
     return tuple(checks.real_number("supply", value, allow_zero=True) for value in days)
 
 
-def read_eligible(eligible: Any) -> tuple[bool, ...] | None:
-    flags = eligible.tolist() if hasattr(eligible, "tolist") else eligible
+def _read_eligible(eligible: Sequence[bool] | None) -> tuple[bool, ...] | None:
+    flags = eligible.tolist() if eligible is not None and hasattr(eligible, "tolist") else eligible
     if flags is not None and not (isinstance(flags, list | tuple) and all(type(flag) is bool for flag in flags)):
         raise InputError(f"eligible must hold True or False for each age group, not {eligible!r}.")
     return None if flags is None else tuple(flags)

@@ -1,6 +1,6 @@
 """The epidemic that a campaign faces."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,10 +8,21 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.epidemic.model import DETECTION, Compartments, Parameters, mortality, response
-from torchopt_lab.epidemic.simulate import MAX_DAYS, check_detection, check_parameters, common_tensors, require_range
+from torchopt_lab.epidemic.simulate import (
+    LEAST_POSITIVE,
+    MAX_DAYS,
+    check_detection,
+    check_parameters,
+    common_tensors,
+    require_range,
+)
 
-# Each field's own axes: regions, ages and days.
+BYTES_PER_DOSE = 200
+"""For each scenario, region, age and day of a simulation: 25 float64 numbers."""
+_POPULATION_MARGIN = 1.01
+"""The compartments may add up to this multiple of the population, since narrow dtypes round them."""
 _AXES = {
     "susceptible": "ra",
     "exposed": "ra",
@@ -23,6 +34,7 @@ _AXES = {
     "susceptibility": "a",
     "doses": "rad",
 }
+"""Each field's own axes: regions, ages and days."""
 _AXIS_NAMES = {"r": "regions", "a": "ages", "d": "days"}
 
 
@@ -48,11 +60,11 @@ class Outlook(NamedTuple):
         cls,
         parameters: Parameters,
         state: Compartments,
-        today: Any,
+        today: TensorLike | float,
         *,
         days: int,
-        ages: Any,
-        fatality: Any,
+        ages: TensorLike,
+        fatality: TensorLike,
         detection: float = DETECTION,
     ) -> "Outlook":
         """Splits DELPHI's regions by age, differentiably.
@@ -62,9 +74,15 @@ class Outlook(NamedTuple):
             state: Its compartments on the first day. They must add up to its population.
             today: The model day of that first day.
             days: The horizon.
-            ages: (regions, ages) people, or shares.
+            ages: (regions, ages) people, or age_fractions.
             fatality: (ages,) deaths per case. Only their ratios matter: DELPHI sets each region's mean.
             detection: The share of infections that are reported.
+
+        Returns:
+            The outlook over `days` days.
+
+        Raises:
+            InputError: If the shapes do not match, or a value is out of its range.
         """
         extra = {"today": today, "ages": ages, "fatality": fatality}
         given, dtype = common_tensors(parameters._asdict() | state._asdict() | extra)
@@ -81,21 +99,21 @@ class Outlook(NamedTuple):
         check_parameters(parameters)
         require_range("ages", ages)
         require_range("fatality", fatality)
-        require_range("Each region's sum of ages times fatality", (ages * fatality).sum(1), 1e-30)
-        shares = ages / ages.sum(1, keepdim=True)
-        risk = fatality / (shares * fatality).sum(1, keepdim=True)
+        require_range("Each region's sum of ages times fatality", (ages * fatality).sum(1), LEAST_POSITIVE)
+        age_fractions = ages / ages.sum(1, keepdim=True)
+        risk = fatality / (age_fractions * fatality).sum(1, keepdim=True)
         time = column["today"] + torch.arange(checks.whole_number("days", days, 1, MAX_DAYS), device=ages.device)
-        parts = (
-            *(people * shares for people in state[:3]),
+        fields = (
+            *(people * age_fractions for people in state[:3]),
             (state.HD + state.QD)[..., 0],
             state.population[..., 0],
             parameters.alpha * response(parameters, time),
             check_detection(detection) * (mortality(parameters, time)[..., None, :] * risk[..., None]).clamp(max=1),
         )
-        return cls(*(part.to(dtype) for part in parts))
+        return cls(*(field.to(dtype) for field in fields))
 
 
-def read_outlook(outlook: Outlook, doses: Any = None) -> tuple[Outlook, Tensor, torch.dtype]:
+def read_outlook(outlook: Outlook, doses: TensorLike | None = None) -> tuple[Outlook, Tensor, torch.dtype]:
     """The outlook and the doses (none by default) in float64 and one batch shape, and the dtype of the answer."""
     if not isinstance(outlook, Outlook):
         raise InputError(f"outlook must be a torchopt_lab.vaccine.Outlook, not a {type(outlook).__name__}.")
@@ -111,12 +129,14 @@ def read_outlook(outlook: Outlook, doses: Any = None) -> tuple[Outlook, Tensor, 
         if tensor.shape[-len(own[name]) :] != own[name]:
             axes = ", ".join(f"{sizes[axis]} {_AXIS_NAMES[axis]}" for axis in _AXES[name])
             raise InputError(f"{name} must have shape (..., {axes}), not {tuple(tensor.shape)}.")
-        require_range(name, tensor, 1e-30 if name == "population" else 0, 1 if name == "mortality" else torch.inf)
+        low = LEAST_POSITIVE if name == "population" else 0
+        require_range(name, tensor, low, 1 if name == "mortality" else torch.inf)
     shape = batch_shape(**{name: (tensor, len(own[name])) for name, tensor in given.items()})
-    checks.check_memory("The simulation", 200 * shape.numel() * like.shape[-3:].numel(), "Use fewer scenarios at once.")
+    size = BYTES_PER_DOSE * shape.numel() * like.shape[-3:].numel()
+    checks.check_memory("The simulation", size, "Use fewer scenarios at once.")
     whole = {name: tensor.expand(shape + own[name]) for name, tensor in given.items()}
-    # With room for the rounding of narrow dtypes.
-    if (sum(whole[name].sum(-1) for name in Outlook._fields[:3]) > 1.01 * whole["population"]).any():
+    people = sum(whole[name].sum(-1) for name in ("susceptible", "exposed", "infectious"))
+    if (people > _POPULATION_MARGIN * whole["population"]).any():
         raise InputError(
             "A region's susceptible, exposed and infectious people exceed its population. Check the units."
         )

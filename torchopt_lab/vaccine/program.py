@@ -1,18 +1,27 @@
-"""Large sparse mixed-integer programs on the cutting-plane engine's backends."""
+"""Large sparse mixed-integer programs on the backends of `torchopt_lab.mip`."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from torchopt_lab.mip.backend import Backend, Reply
 from torchopt_lab.mip.cbc import Cbc
+from torchopt_lab.mip.choice import BACKENDS
 from torchopt_lab.mip.highs import Highs
+
+_LARGEST_COST = 1e4
+"""The solvers' tolerances are absolute, so the costs are brought to a size at which they are negligible."""
+
+_Numbers: TypeAlias = np.ndarray | float
+_Term: TypeAlias = tuple[np.ndarray | int, np.ndarray, _Numbers]
 
 
 class _SparseHighs(Highs):
-    def add_sparse(self, rows: Any, limits: np.ndarray) -> None:
+    """Adds the sparse rows and the cost vector that `Cbc` has of its own."""
+
+    def add_sparse(self, rows: sparse.csr_array, limits: np.ndarray) -> None:
         self.rows = sparse.vstack([sparse.csr_array(self.rows), rows], "csr")
         self.limits = np.concatenate([self.limits, limits])
 
@@ -22,11 +31,6 @@ class _SparseHighs(Highs):
     def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
         # HiGHS takes a relative gap, and only the cutoff shows the objective's size. Without one it closes the gap.
         return super().solve(lower, upper, relax=relax, gap=gap / max(abs(upper[-1]), 1.0), seconds=seconds)
-
-
-BACKENDS: dict[str, type[Cbc | _SparseHighs]] = {"cbc": Cbc, "highs": _SparseHighs}
-# The solvers' tolerances are absolute, so the costs are brought to a size at which they are negligible.
-_LARGEST_COST = 1e4
 
 
 class Program:
@@ -39,7 +43,7 @@ class Program:
         self._entries: list[list[np.ndarray]] = []
         self._limits = np.empty(0)
 
-    def variables(self, cost: np.ndarray, lower: Any, upper: Any, *, whole: bool = False) -> np.ndarray:
+    def variables(self, cost: np.ndarray, lower: _Numbers, upper: _Numbers, *, whole: bool = False) -> np.ndarray:
         """Their columns, in the shape of `cost`."""
         columns = len(self.cost) + np.arange(cost.size).reshape(cost.shape)
         self.cost, self.lower, self.upper = (
@@ -49,15 +53,14 @@ class Program:
         self._whole += cost.size * whole
         return columns
 
-    def at_most(self, limits: Any, *terms: tuple[Any, np.ndarray, Any]) -> None:
+    def at_most(self, limits: _Numbers, *terms: _Term) -> None:
         """One row for each limit. A term is (its rows' places among the limits, columns, weights), which broadcast."""
         for rows, columns, weights in terms:
-            self._entries.append(
-                [part.ravel() for part in np.broadcast_arrays(rows + len(self._limits), columns, weights)]
-            )
+            entries = np.broadcast_arrays(rows + len(self._limits), columns, weights)
+            self._entries.append([array.ravel() for array in entries])
         self._limits = np.append(self._limits, limits)
 
-    def exactly(self, limits: Any, *terms: tuple[Any, np.ndarray, Any]) -> None:
+    def exactly(self, limits: _Numbers, *terms: _Term) -> None:
         self.at_most(limits, *terms)
         self.at_most(-limits, *((rows, columns, -weights) for rows, columns, weights in terms))
 
@@ -87,7 +90,8 @@ class Program:
         rows, columns, weights = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = sparse.csr_array((weights.astype(float), (rows, columns)), shape=(len(self._limits), size))
         matrix.eliminate_zeros()
-        backend = self._kind(size, self._whole)
+        backend = (_SparseHighs if self._kind is Highs else self._kind)(size, self._whole)
+        assert isinstance(backend, Cbc | _SparseHighs)
         backend.add_sparse(matrix, self._limits)
         backend.minimise(self.cost / unit)
         return backend

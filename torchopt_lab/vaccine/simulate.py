@@ -1,12 +1,22 @@
-"""DELPHI-V: DELPHI by age group, with vaccination, in the thesis's one-day Euler steps."""
+"""DELPHI-V: DELPHI by age group, with vaccination, in the thesis's one-day Euler steps.
+
+With risk = infection rate * susceptibility * (all infectious people) / population, and V the day's doses,
+
+    S <- (1 - risk) (S - effectiveness V),   E <- E + risk (S - effectiveness V) - ONSET E,
+    I <- I + ONSET E - REMOVAL I,            deaths <- deaths + mortality REMOVAL I.
+
+Of the protected, the fraction 1 - blocking follows the same equations, but does not die.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.epidemic.model import ONSET, REMOVAL
-from torchopt_lab.vaccine.outlook import Outlook
+from torchopt_lab.vaccine.campaign import Campaign
+from torchopt_lab.vaccine.outlook import Outlook, read_outlook
 
 
 class Outcome(NamedTuple):
@@ -22,6 +32,14 @@ class Outcome(NamedTuple):
     """(..., regions, ages, days), a susceptible person's chance of being infected on each day."""
     people: Tensor
     """(..., regions, 4), the susceptible, exposed, infectious and the rest after the last day."""
+
+
+def simulate_campaign(campaign: Campaign, outlook: Outlook, doses: TensorLike | None = None) -> Outcome:
+    """For the user's inputs, and in their dtype. Doses for ages that the campaign does not admit are left out."""
+    outlook, given, dtype = read_outlook(outlook, doses)
+    admitted = given.new_tensor(campaign.admitted(given.shape[-2]))[:, None]
+    outcome = simulate(outlook, given * admitted, campaign.effectiveness, campaign.blocking)
+    return Outcome(*(field.to(dtype) for field in outcome))
 
 
 def simulate(
@@ -43,7 +61,8 @@ def simulate(
     contact = (outlook.infection_rate / outlook.population[..., None])[..., None, :]
     if outlook.susceptibility is not None:
         contact = contact * outlook.susceptibility[..., None, :, None]
-    eligible, given, risks, sick, removed = outlook.susceptible, [], [], [], torch.zeros_like(outlook.population)
+    eligible, removed = outlook.susceptible, torch.zeros_like(outlook.population)
+    given, risks, sick = [], [], []
     for offered, rate in zip(doses.unbind(-1), contact.unbind(-1), strict=True):
         spreading = infectious.sum((0, -1))
         risk = (rate * (spreading.detach() if frozen else spreading)[..., None]).clamp(max=1)
@@ -54,7 +73,8 @@ def simulate(
         susceptible = torch.addcmul(susceptible, per_dose, taken)
         infections, onsets = risk * susceptible, ONSET * exposed
         susceptible, exposed = susceptible - infections, exposed + infections - onsets
-        infectious, removed = onsets.add(infectious, alpha=1 - REMOVAL), removed.add(spreading, alpha=REMOVAL)
+        infectious = onsets.add(infectious, alpha=1 - REMOVAL)
+        removed = removed.add(spreading, alpha=REMOVAL)
         eligible = (1 - risk) * (eligible - taken)
     doses = torch.stack(given, -1)
     immune = outlook.population - sum(people.sum(-1) for people in outlook[:3])

@@ -7,6 +7,9 @@ from torchopt_lab.core.loop import Budget
 from torchopt_lab.vaccine.medians import Medians, medians
 from torchopt_lab.vaccine.places import Places, kilometres
 
+_BYTES_PER_PAIR = 100
+"""Of a county and a candidate in one region: a dozen float64 numbers, for its cost and the p-median's copies."""
+
 
 class Siting:
     """Solves each region and count once. Costs are in person-kilometres."""
@@ -16,7 +19,7 @@ class Siting:
         self.available = np.bincount(candidates.region, minlength=regions)
         self.required = np.bincount(candidates.region[fixed], minlength=regions)
         pairs = int(self.available @ np.bincount(counties.region, minlength=regions))
-        check_memory("The distances", 100 * pairs, "Use smaller regions, or fewer candidate sites.")
+        check_memory("The distances", _BYTES_PER_PAIR * pairs, "Use smaller regions, or fewer candidate sites.")
         self._costs = [self._region_costs(region) for region in range(regions)]
         self._solved: dict[tuple[int, int], Medians] = {}
 
@@ -31,7 +34,8 @@ class Siting:
         assignment = np.empty(len(self.counties.region), dtype=np.int64)
         for region, sites in enumerate(chosen):
             own = np.flatnonzero(self.counties.region == region)
-            assignment[own] = sites[kilometres(self.counties.take(own[:, None]), self.candidates.take(sites)).argmin(1)]
+            distances = kilometres(self.counties.take(own[:, None]), self.candidates.take(sites))
+            assignment[own] = sites[distances.argmin(1)]
         return np.sort(np.concatenate(chosen)), assignment
 
     def travel(self, assignment: np.ndarray) -> float:

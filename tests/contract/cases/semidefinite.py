@@ -3,7 +3,7 @@ import numpy as np
 import torch
 
 from tests.contract.case import Case, Units
-from tests.semidefinite.problems import planted, symmetric
+from tests.semidefinite.reference import planted, symmetric
 from torchopt_lab.modules import SDP, MaxCutSDP
 
 

@@ -10,7 +10,7 @@ from torchopt_lab.files.formats.edges import Columns, Graph, merged_graph, read_
 from torchopt_lab.files.formats.records import Line, Records, content_lines, line_error, read_records
 from torchopt_lab.files.tables import text
 from torchopt_lab.files.tables.grid import ReadOptions
-from torchopt_lab.maxcut.costs import check_size
+from torchopt_lab.maxcut.problem import check_size
 
 FORMATS = ("gset", "matrix-market", "dimacs", "edges")
 

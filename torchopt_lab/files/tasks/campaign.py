@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.epidemic.model import DETECTION, Compartments, Parameters
 from torchopt_lab.files.formats.config import parse_settings
 from torchopt_lab.files.tables.columns import checked_numbers, find_columns, id_labels
@@ -25,6 +26,10 @@ SETTINGS = (
 )
 _KEYS = (*TABLES, *SETTINGS, "days", "detection", "eligible", "fixed")
 _AGE = ("age_group", "age")
+_POPULATION_ROUNDING = 1e-6
+"""How far, relatively, the compartments may exceed the population, since both come from rounded tables."""
+_NEAR_DEGREES, _SWAP_GAIN = 3, 5
+"""Axes seem swapped if the distance exceeds the first plus the second times what it would be after an exchange."""
 
 
 class Config(NamedTuple):
@@ -42,7 +47,7 @@ class Epidemic(NamedTuple):
     regions: list[str]
     parameters: Parameters
     state: Compartments
-    today: Any
+    today: TensorLike
 
 
 class NamedPlaces(NamedTuple):
@@ -133,7 +138,7 @@ def read_epidemic(table: Table, population: np.ndarray) -> Epidemic:
         for name, column in zip(names, columns, strict=True)
     )
     removed = population - S - E - infectious - pending
-    for row in np.flatnonzero(removed < -1e-6 * population)[:1]:
+    for row in np.flatnonzero(removed < -_POPULATION_ROUNDING * population)[:1]:
         raise InputError(
             f"{table.place(row, columns[0])}: S + E + I + P exceeds the region's {population[row]:,.0f} people in the "
             "table of ages. Correct one of them."
@@ -175,7 +180,7 @@ def check_axes(config: Config, candidates: Places, counties: Places) -> None:
         )
         apart.append([np.hypot(*(sites - people)), np.hypot(*(sites[::-1] - people))])
     degrees, exchanged = np.median(apart, 0) if apart else (0, 0)
-    if degrees > 3 + 5 * exchanged:
+    if degrees > _NEAR_DEGREES + _SWAP_GAIN * exchanged:
         raise InputError(
             f"The sites of {config.tables['candidates']} lie {degrees:.0f} degrees from their regions' counties in "
             f"{config.tables['counties']}. Latitude and longitude seem swapped in one of the two: correct its header."

@@ -17,8 +17,16 @@ POPULATION = ("population", "pop", "people")
 _TOTALS = {"cases": ("cases", "total cases", "confirmed"), "deaths": ("deaths", "total deaths")}
 _NEW = {"cases": ("new cases", "daily cases", "cases", "confirmed"), "deaths": ("new deaths", "daily deaths", "deaths")}
 MOST_PEOPLE = 1e12
+"""Far beyond any real population, so a larger figure is a slip."""
 _OR_EMPTY = "Correct it, or leave the cell empty."
 _LONGEST_SPAN = 20 * 366
+"""In days. One mistyped year would otherwise stretch every region's series."""
+_BYTES_PER_DAY = 200
+"""Of one region: 25 float64 numbers, for its two series and the copies made while they are checked and cleaned."""
+_FEW_FALLS, _RISES_PER_FALL_OF_COUNTS = 5, 2
+"""New counts fall about as often as they rise. Totals are refused past this many falls, and one to this many rises."""
+_FEW_RISES, _RISES_PER_FALL_OF_TOTALS = 10, 20
+"""Likewise, new counts look like totals past this many rises, and this many to each fall."""
 
 
 class DailyTotals(NamedTuple):
@@ -51,7 +59,7 @@ def read_series(
         raise InputError(
             f"{table.place(row, day)}: with {dates[row]} the series spans over 20 years. Correct or cut it."
         )
-    check_memory(table.path, 200 * len(labels.names) * span, "Split it by region.")
+    check_memory(table.path, _BYTES_PER_DAY * len(labels.names) * span, "Split it by region.")
     cells = labels.codes.astype(np.int64) * span + days
     if repeated := len(cells) - len(np.unique(cells)):
         table.notes.append(f"{table.path}: merged {repeated:,} row(s) that repeat a region and date.")
@@ -81,12 +89,12 @@ def _series_columns(table: Table, daily: bool) -> list[int]:
 def _check_kind(table: Table, steps: np.ndarray, daily: bool) -> None:
     """Running totals hardly ever fall, and new counts often do."""
     falls, rises = (steps < 0).sum(), (steps > 0).sum()
-    if not daily and falls > max(5, rises / 2):
+    if not daily and falls > max(_FEW_FALLS, rises / _RISES_PER_FALL_OF_COUNTS):
         raise InputError(
             f"{table.path}: the cases fall on {falls:,} days, so they are not running totals. "
             "If they are each day's new cases, pass --daily."
         )
-    if daily and rises > max(10, 20 * falls):
+    if daily and rises > max(_FEW_RISES, _RISES_PER_FALL_OF_TOTALS * falls):
         table.notes.append(
             f"{table.path}: the cases rise on {rises:,} days and fall on {falls:,}, as running totals do. "
             "If that is what they are, this forecast is far too high: leave out --daily."
@@ -121,8 +129,8 @@ def _by_day(table: Table, column: int, cells: np.ndarray, shape: tuple[int, int]
 def region_places(table: Table, column: int, regions: Sequence[str]) -> np.ndarray:
     """Each row's place in `regions`, or -1. Names match exactly, or else whatever their case and spacing."""
     labels, exact = id_labels(table, column), {name: place for place, name in enumerate(regions)}
-    loose = {name_key(name): place for name, place in exact.items()}
-    return np.array([exact.get(name, loose.get(name_key(name), -1)) for name in labels.names])[labels.codes]
+    by_key = {name_key(name): place for name, place in exact.items()}
+    return np.array([exact.get(name, by_key.get(name_key(name), -1)) for name in labels.names])[labels.codes]
 
 
 def read_populations(table: Table, regions: Sequence[str]) -> np.ndarray:

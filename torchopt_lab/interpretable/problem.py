@@ -12,19 +12,25 @@ from torchopt_lab.core import randomness
 from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.reduce import Reduce
 from torchopt_lab.linalg.small_systems import triangle
-from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, Part, Problem
+from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, GramBatch, Problem
 
 _PART_NUMBERS, _TABLE_NUMBERS = 2**20, 2**22
+"""Bound the memory of one block of rows' Gram entries (8 MB), and of one table of feature products (32 MB)."""
 _HELD_NUMBERS, _WIDEST_HELD = 3 * 10**7, 80
+"""Every row's Gram matrix is kept up to 240 MB in all. With more features a search reads too little of each."""
 _LEAST_HEIGHT, _GREATEST_HEIGHT = 16, 8192
+"""Of a block of rows. Lower blocks mean many small calls, and higher ones large temporaries."""
 _RESOLVED_RIDGE = 100
+"""A ridge under this many times the least that rounding resolves leaves the bounds in allowance."""
+_WORTH_SAMPLING = 5
+"""A sample is drawn only if it is this many times smaller than the data."""
 
 
 class ObservedGram:
     """Gram entries computed on demand, by sparse sums. `features` has two columns of zeros at the end."""
 
     def __init__(self, pattern: Pattern, values: Tensor, features: Tensor) -> None:
-        self.pattern, self.values, self.features, self.groups = pattern, values, features, pattern.n_rows
+        self.pattern, self.values, self.features, self.n_regressions = pattern, values, features, pattern.n_rows
 
     def block(self, index: Tensor) -> Tensor:
         columns, places = index.unique(return_inverse=True)
@@ -34,7 +40,7 @@ class ObservedGram:
         """The Gram matrices of these columns, of which the last is y."""
         size = len(columns)
         first, second, places = triangle(size - 1, columns.device)
-        gram = self.values.new_empty(size, size, self.groups)
+        gram = self.values.new_empty(size, size, self.n_regressions)
         gram[:-1, :-1] = self._sums(columns[first], columns[second]).T[places]
         gram[-1, :-1] = gram[:-1, -1] = self.pattern.row_sums(self.features[:, columns], self.values).T[:-1]
         gram[-1, -1] = self._squares
@@ -64,7 +70,7 @@ class ObservedGram:
 
     def _sums(self, first: Tensor, second: Tensor) -> Tensor:
         if not len(first):
-            return self.values.new_zeros(self.groups, 0)
+            return self.values.new_zeros(self.n_regressions, 0)
         step = max(_TABLE_NUMBERS // len(self.features), 1)
         pairs = zip(first.split(step), second.split(step), strict=True)
         return torch.cat([self.pattern.row_sums(self.features[:, a] * self.features[:, b]) for a, b in pairs], 1)
@@ -88,6 +94,10 @@ class RatedRows:
     def reduce(self) -> Reduce:
         return self.processes.reduce
 
+    @property
+    def working_dtype(self) -> torch.dtype:
+        return torch.promote_types(self.values.dtype, torch.float32)
+
     @cached_property
     def counts(self) -> tuple[int, int]:
         """The rows and the entries of all processes."""
@@ -106,7 +116,7 @@ class RatedRows:
             yield ObservedGram(block, self.values[entries].double() * self.unit, self._padded)
 
     @cached_property
-    def _held(self) -> list[Part] | None:
+    def _held(self) -> list[GramBatch] | None:
         """All the Gram matrices, where they fit."""
         size = self._padded.shape[1]
         if not self.hold or size > _WIDEST_HELD or self.counts[0] * size**2 > _HELD_NUMBERS:
@@ -120,16 +130,16 @@ class RatedRows:
         longest = self.reduce(torch.nn.functional.pad(self.pattern.row_counts, (0, 1)).max())
         squares = self.features.square()
         least = LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
-        doubt = float((ridge < _RESOLVED_RIDGE * least).any())
+        allowance = float((ridge < _RESOLVED_RIDGE * least).any())
         held = self._held
-        parts = self.on_demand if held is None else lambda _: held
+        batches = self.on_demand if held is None else lambda _: held
         return Problem(
-            parts,
+            batches,
             least.clamp(min=ridge),
             total.item() * self.unit**2,
             self.counts[0],
             int(longest),
-            doubt,
+            allowance,
             sample,
             self.reduce,
         )
@@ -149,6 +159,13 @@ class RatedRows:
         pattern, entries = self.pattern.take_rows(rows)
         taken = replace(self, pattern=pattern, values=self.values.index_select(0, entries))
         return replace(taken, unit=self.unit * (self.counts[0] / taken.counts[0]) ** 0.5)
+
+    def sample(self, least_rows: int, least_entries: int, seed: int) -> "RatedRows | None":
+        """Random rows with about this many entries or more, or None if that would save little."""
+        n_rows, entries = self.counts
+        count = max(least_rows, least_entries * n_rows // entries)
+        worthwhile = _WORTH_SAMPLING * count < n_rows or not self.pattern.in_memory
+        return self.some_rows(count, seed, 0, 5) if worthwhile else None
 
     def split(self, share: float, *stream: int) -> tuple["RatedRows", "RatedRows"]:
         """A random `share` of the entries, and the others."""

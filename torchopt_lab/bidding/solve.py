@@ -11,23 +11,19 @@ from torch.nn.functional import pad
 
 from torchopt_lab.bidding import arithmetic
 from torchopt_lab.bidding.arithmetic import Amount
+from torchopt_lab.bidding.gradient import smooth_auction
 from torchopt_lab.bidding.hindsight import best_purchase
-from torchopt_lab.bidding.pacer import Pacer
-from torchopt_lab.bidding.policy import Policy, State
-from torchopt_lab.bidding.published import Approximate, ApproximateBudget, Strict, StrictBudget
+from torchopt_lab.bidding.policy import Accounts
+from torchopt_lab.bidding.problem import Campaigns, second_price
 from torchopt_lab.core.batch import flat_batch
+from torchopt_lab.core.finishing import build_result
 from torchopt_lab.core.loop import Budget, Measure, run
 from torchopt_lab.core.result import Result, Status, status_where
 
-POLICIES: dict[str, type[Policy]] = {
-    "pacer": Pacer,
-    "approximate": Approximate,
-    "strict": Strict,
-    "approximate-budget": ApproximateBudget,
-    "strict-budget": StrictBudget,
-}
 _ROUNDS_PER_STEP = 500
+"""Between looks at the time limit."""
 _AUCTIONS_IN_CACHE = 2**17
+"""The hindsight optimum is found for about so many at once: 1 MB for each of its arrays."""
 
 
 class Auctions(NamedTuple):
@@ -53,37 +49,8 @@ class Replay(Result[Auctions]):
     """Fewer than the log's only at a time limit or Ctrl-C."""
 
 
-class Campaigns(NamedTuple):
-    method: str
-    horizon: Tensor
-    ros: Tensor
-    budget: Tensor
-    max_amount: float
-
-    def policy(self, ops: arithmetic.Arithmetic, shape: torch.Size) -> Policy:
-        terms = (ops.take(term.expand(shape), shape) for term in (self.horizon, self.ros, self.budget))
-        return POLICIES[self.method](ops, *terms, max_amount=self.max_amount)  # type: ignore[misc]
-
-
-def second_price(bid: Amount, rival: Amount) -> tuple[Amount, Amount]:
-    won = bid > rival
-    return won, won * rival
-
-
-def smooth_auction(bid: Tensor, rival: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
-    """A sigmoid allocation, and the one payment that makes it truthful."""
-    margin, zero = (bid - rival) / smoothing, torch.zeros_like(bid)
-    allocation = margin.sigmoid()
-    # bid * x - s * (softplus(margin) - softplus(-rival / s)), arranged so that a huge bid cancels nothing.
-    tails = margin * (-margin).sigmoid() + torch.logaddexp(-margin, zero)
-    above = bid * allocation - smoothing * torch.logaddexp(margin, zero)
-    payment = torch.where(margin > 0, rival - smoothing * tails - rival * (-margin).sigmoid(), above)
-    payment = payment + smoothing * torch.logaddexp(-rival / smoothing, zero)
-    return allocation, torch.minimum(payment.relu(), bid * allocation)
-
-
 class _Progress(NamedTuple):
-    state: State
+    state: Accounts
     played: list[Tensor]
     """For each step, (rounds, 3, ...): the bids, allocations and payments."""
     rounds: int
@@ -93,7 +60,7 @@ class _Player:
     def __init__(
         self,
         campaigns: Campaigns,
-        start: State,
+        start: Accounts,
         values: Tensor,
         rivals: Tensor,
         active: Tensor,
@@ -135,13 +102,13 @@ class _Player:
 
 def replay(
     campaigns: Campaigns,
-    start: State,
+    start: Accounts,
     values: Tensor,
     rivals: Tensor,
     active: Tensor,
     smoothing: float | None,
     budget: Budget,
-) -> tuple[Replay, State]:
+) -> tuple[Replay, Accounts]:
     """The result, and the state after the log. The log's tensors all have the shape (*campaigns, rounds)."""
     active = active & (active.cumsum(-1) <= (campaigns.horizon - start["rounds"])[..., None])
     player = _Player(campaigns, start, values, rivals, active, smoothing)
@@ -155,16 +122,15 @@ def replay(
         funds = (campaigns.budget - start["spend"]).relu(), start["slack"].relu()
         bound = _bound(*(part[..., :rounds] for part in (values, rivals, active)), campaigns.ros, *funds)
         share = torch.where((bound > 0) | (value > 0), value / bound, 1.0)
-    result = Replay(
+    result = build_result(
+        Replay,
+        budget,
+        outcome.history,
         solution=auctions,
         objective=value,
         bound=bound,
         gap=1 - share,
         status=status_where(outcome.finished, Status.CONVERGED, value),
-        iterations=len(outcome.history),
-        seconds=budget.seconds,
-        history=outcome.history,
-        interrupted=budget.interrupted,
         spend=auctions.payments.sum(-1),
         share=share,
         slack=state["slack"],

@@ -1,6 +1,6 @@
 """The matrix C, as its trace and its off-diagonal part D: dense with a batch dimension, or one sparse matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,13 +9,14 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import csr, is_sparse, times
+from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.linalg.symmetry import symmetric_part, symmetric_values
 
 CHUNK = 2**21
 """The most numbers in a temporary array: 16 MB."""
 
-# With an optimum of zero, a gap relative to the objective alone could never close.
 _GAP_FLOOR = 1e-3
+"""Of the total weight. With an optimum of zero, a gap relative to the objective alone could never close."""
 
 
 class Inputs(NamedTuple):
@@ -27,7 +28,7 @@ class Inputs(NamedTuple):
     dtype: torch.dtype
 
 
-def read_inputs(C: Any) -> Inputs:
+def read_inputs(C: MatrixLike) -> Inputs:
     C = checks.sparse_matrix("C", C) if is_sparse(C) else checks.as_tensor("C", C)
     if C.ndim < 2 or C.shape[-1] != C.shape[-2] or C.shape[-1] == 0:
         raise InputError(f"C must be a square matrix or a batch of them, but its shape is {tuple(C.shape)}.")
@@ -41,7 +42,7 @@ def read_inputs(C: Any) -> Inputs:
     return Inputs(values, torch.stack([keys // order, keys % order]), order, batch, C.dtype)
 
 
-def read_factor(name: str, V: Any, inputs: Inputs) -> Tensor:
+def read_factor(name: str, V: TensorLike, inputs: Inputs) -> Tensor:
     V = checks.real_tensor(name, V, device=inputs.values.device).detach()
     if V.ndim < 2 or V.shape[:-1] not in ((inputs.order,), (*inputs.batch, inputs.order)) or V.shape[-1] == 0:
         raise InputError(f"{name} must have a row for each of C's {inputs.order}, but its shape is {tuple(V.shape)}.")

@@ -12,9 +12,12 @@ from torchopt_lab.core.precision import ROUNDING, TINY
 from torchopt_lab.linalg.cholesky import inverse_root, log_determinant
 from torchopt_lab.linalg.whitening import whiten
 
-_LEAST_LOG_MASS = -600.0
+_LEAST_LOG_WEIGHT = -600.0
+"""Keeps the weights clear of slow subnormal numbers, which begin at exp(-708)."""
 _ROUNDS = 12
+"""The most repetitions of Cholesky QR. Each recovers about half of float64's digits of conditioning."""
 _BLOCK_CELLS = 2**16
+"""The numbers in one block of columns: 512 kB, which stays in the cache."""
 
 
 class Frame(NamedTuple):
@@ -32,7 +35,7 @@ class Point(NamedTuple):
     """The logarithm of the equation's right side over its left."""
     log_det: Tensor
     frame: Frame
-    mass: Tensor
+    gram_weights: Tensor
     """The weights of the frame's columns."""
 
     @property
@@ -42,11 +45,11 @@ class Point(NamedTuple):
     def doubt(self) -> Tensor:
         """About how much rounding can hide in the residual.
 
-        It is infinite where masses too small for float64 were raised, in rows that matter.
+        It is infinite where weights too small for float64 were raised, in rows that matter.
         """
         squares = self.frame.columns.square().sum(1)
-        leverage = self.mass * squares
-        raised = (leverage * (self.mass < 2 * math.exp(_LEAST_LOG_MASS))).sum(1) > 1e-14
+        leverage = self.gram_weights * squares
+        raised = (leverage * (self.gram_weights < 2 * math.exp(_LEAST_LOG_WEIGHT))).sum(1) > 1e-14
         # A row that comes out short was made by cancellation. That is harmless if it alone spans its direction.
         cancellation = ((1 - 1e-12 - leverage) * squares.rsqrt()).nan_to_num_(0.0, 0.0, 0.0).amax(1).clamp_(min=0)
         return (ROUNDING * cancellation * torch.linalg.matrix_norm(self.frame.transform)).masked_fill_(raised, math.inf)
@@ -99,13 +102,13 @@ class Equation:
     def at(self, log_weights: Tensor, near: Point | None = None) -> Point:
         """One pass. Starting from the frame of a nearby point keeps the Gram matrix well conditioned."""
         columns, transform = self.frame if near is None else near.frame
-        log_mass = self.without_empty(torch.add(self.log_lengths, log_weights, alpha=1 - 2 / self.p), -math.inf)
-        shift = log_mass.amax(1, keepdim=True)
-        mass = log_mass.sub_(shift).clamp_(min=_LEAST_LOG_MASS).exp_()
+        log_gram_weights = self.without_empty(torch.add(self.log_lengths, log_weights, alpha=1 - 2 / self.p), -math.inf)
+        shift = log_gram_weights.amax(1, keepdim=True)
+        gram_weights = log_gram_weights.sub_(shift).clamp_(min=_LEAST_LOG_WEIGHT).exp_()
         width = max(_BLOCK_CELLS // (len(columns) * self.rank), 1024)
         for _ in range(_ROUNDS):
             gram = torch.zeros_like(transform)
-            for block, part in zip(columns.split(width, 2), mass.unsqueeze(1).split(width, 2), strict=True):
+            for block, part in zip(columns.split(width, 2), gram_weights.unsqueeze(1).split(width, 2), strict=True):
                 gram.baddbmm_(block * part, block.mT)
             root, steady = inverse_root(gram)
             columns, transform = torch.bmm(root.mT, columns), transform @ root
@@ -116,7 +119,7 @@ class Equation:
         log_det = self.rank * shift[:, 0] - log_determinant(transform) + 2 * self.column_scale.log().sum(1)
         if not steady.all():
             residual[~steady] = math.nan
-        return Point(log_weights, self.without_empty(residual, 0.0), log_det, Frame(columns, transform), mass)
+        return Point(log_weights, self.without_empty(residual, 0.0), log_det, Frame(columns, transform), gram_weights)
 
     def error_bound(self, error: Tensor) -> Tensor:
         """A bound on max |log(w / true w)|, from the largest residual."""

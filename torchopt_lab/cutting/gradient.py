@@ -19,6 +19,7 @@ from torchopt_lab.cutting.loss import LossOracle, slope
 from torchopt_lab.cutting.stationary import Conditions
 
 _STATIONARY = 1e-5
+"""A larger relative residual of the KKT conditions, after Newton's refinement, means a kink."""
 
 
 class _Solved(torch.autograd.Function):

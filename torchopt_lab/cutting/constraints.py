@@ -18,7 +18,7 @@ def constraint_values(domain: Domain, point: Tensor) -> Tensor:
     return values.flatten().double()
 
 
-def walls_at(domain: Domain, point: np.ndarray, device: torch.device) -> Cuts:
+def constraint_cuts_at(domain: Domain, point: np.ndarray, device: torch.device) -> Cuts:
     """One tangent for each convex constraint."""
     if domain.constraints is None:
         return Cuts.none(len(point))

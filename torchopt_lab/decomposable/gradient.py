@@ -9,19 +9,21 @@ from torch import Tensor
 
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.decomposable.bundle import State
+from torchopt_lab.decomposable.bundle import BundleState
 from torchopt_lab.decomposable.cuts import along
 from torchopt_lab.decomposable.oracle import by_group
 
 _NEGLIGIBLE = 1e-12
+"""Cuts of less weight are not evaluated again."""
 _ACTIVE = 1e-4
+"""Cuts of more weight are checked for curvature."""
 _NO_SOLUTION_GRADIENT = (
     "The minimiser has a gradient only for piecewise-linear terms and a positive ridge, but {cause}. "
     "Differentiate solve(...).objective instead, or detach the solution."
 )
 
 
-def sharpen(state: State) -> None:
+def sharpen(state: BundleState) -> None:
     """Centres so near the cuts' own minimiser that the barrier's Newton system is that of the active cuts."""
     master = state.master
     master.sharpen(1e-10 * state.scale / master.barriers)
@@ -31,7 +33,7 @@ class Attach(torch.autograd.Function):
     """Gives one problem's minimiser and minimum their gradients in the ridge and the parameters."""
 
     @staticmethod
-    def forward(ctx: Any, state: State, ridge: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, state: BundleState, ridge: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         ctx.state, oracle = state, state.master.oracle
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*parameters)
@@ -45,7 +47,7 @@ class Attach(torch.autograd.Function):
 
 @backward_rule
 def _backward(ctx: Any, of_solution: Tensor, of_value: Tensor) -> tuple[Tensor | None, ...]:
-    state: State = ctx.state
+    state: BundleState = ctx.state
     oracle = state.master.oracle
     theta, incoming = oracle.clipped(state.best), of_solution.cpu().numpy()
     leaves = [
@@ -53,13 +55,13 @@ def _backward(ctx: Any, of_solution: Tensor, of_value: Tensor) -> tuple[Tensor |
         for tensor, needed in zip(ctx.saved_tensors, ctx.needs_input_grad[2:], strict=True)
     ]
     # For any change of the parameters, the outputs change as this weighted sum of cuts does.
-    adjoint, pulls = _adjoint(state, incoming) if incoming.any() else (None, None)
+    adjoint, dual_responses = _adjoint(state, incoming) if incoming.any() else (None, None)
     with torch.enable_grad():
         surrogate = of_value.new_zeros(())
         for planes in _planes(state, leaves, curved=adjoint is not None):
             surrogate = surrogate + of_value * (oracle.on_device(planes.weights) @ planes.values.double())
-            if adjoint is not None and pulls is not None:
-                surrogate = surrogate - _implicit_part(state, planes, theta, adjoint, pulls[planes.block])
+            if adjoint is not None and dual_responses is not None:
+                surrogate = surrogate - _implicit_part(state, planes, theta, adjoint, dual_responses[planes.block])
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     found = iter(
         torch.autograd.grad(surrogate, wanted, materialize_grads=True)
@@ -81,7 +83,7 @@ class _Planes(NamedTuple):
     values: Tensor
 
 
-def _planes(state: State, leaves: Sequence[Tensor], *, curved: bool) -> Iterator[_Planes]:
+def _planes(state: BundleState, leaves: Sequence[Tensor], *, curved: bool) -> Iterator[_Planes]:
     """With `curved`, also the terms without learned parameters, whose curvature must still be checked."""
     oracle = state.master.oracle
     parameters = by_group(oracle.groups, leaves)
@@ -102,7 +104,7 @@ def _planes(state: State, leaves: Sequence[Tensor], *, curved: bool) -> Iterator
             yield _Planes(block, group, places, weights[places], points, values)
 
 
-def _adjoint(state: State, incoming: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+def _adjoint(state: BundleState, incoming: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Solves the centre's Newton system: the response of theta, and that of each dual."""
     master = state.master
     if master.oracle.ridge == 0:
@@ -110,12 +112,14 @@ def _adjoint(state: State, incoming: np.ndarray) -> tuple[np.ndarray, list[np.nd
     parts, solve = master.system()
     adjoint = solve(incoming * master.oracle.free)
     return adjoint, [
-        part.stiffness * along(part.centred, adjoint[cuts.block.support])
+        part.barrier_curvature * along(part.centred, adjoint[cuts.block.support])
         for part, cuts in zip(parts, master.cuts, strict=True)
     ]
 
 
-def _implicit_part(state: State, planes: _Planes, theta: np.ndarray, adjoint: np.ndarray, pulls: np.ndarray) -> Tensor:
+def _implicit_part(
+    state: BundleState, planes: _Planes, theta: np.ndarray, adjoint: np.ndarray, dual_responses: np.ndarray
+) -> Tensor:
     on_device = state.master.oracle.on_device
     support = state.master.cuts[planes.block].block.support[:, planes.places[1]].T
     (slopes,) = torch.autograd.grad(planes.values.sum(), planes.points, create_graph=True, materialize_grads=True)
@@ -126,4 +130,4 @@ def _implicit_part(state: State, planes: _Planes, theta: np.ndarray, adjoint: np
             raise NotImplementedError(_NO_SOLUTION_GRADIENT.format(cause=f"terms[{planes.group}] is curved"))
     levels = planes.values + (slopes * (on_device(theta[support]) - planes.points)).sum(1)
     tilt = (slopes * on_device(planes.weights[:, None] * adjoint[support])).sum()
-    return tilt + on_device(pulls[planes.places]) @ levels
+    return tilt + on_device(dual_responses[planes.places]) @ levels

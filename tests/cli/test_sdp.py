@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.semidefinite.problems import arrays, in_blocks
+from tests.semidefinite.reference import arrays, in_blocks
 from torchopt_lab import InputError
 from torchopt_lab.files.formats.sdpa import read_sdpa
 

@@ -5,7 +5,7 @@ rewards as in their papers.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,9 +14,9 @@ from torch import Tensor
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.result import accept
+from torchopt_lab.core.result import Result, accept
 from torchopt_lab.knapsack.problem import Knapsacks, value_gradients
-from torchopt_lab.knapsack.solve import Plan
+from torchopt_lab.knapsack.solve import Settings
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,9 @@ class Surrogate:
         checks.real_number("smoothing", self.smoothing)
         checks.whole_number("draws", self.draws, 1)
 
-    def alternatives(self, plan: Plan, problems: Knapsacks, choice: Tensor, incoming: Tensor) -> tuple[Tensor, Tensor]:
+    def alternatives(
+        self, settings: Settings, problems: Knapsacks, choice: Tensor, incoming: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Choices made under other rewards, (batch, k, items), and weights for their differences from `choice`."""
         rewards = problems.rewards.double()
         if self.name == "interpolation":
@@ -40,13 +42,20 @@ class Surrogate:
             what = f"Perturbing {len(rewards):,} problem(s) {self.draws:,} times"
             checks.check_memory(what, 48 * self.draws * rewards.numel(), "Lower draws, or the size of the batch.")
             # Seeded by the rewards too, so that training does not see the same noise at every step.
-            generator = randomness.stream(plan.method.seed, zlib.crc32(rewards.cpu().numpy().tobytes()))
+            generator = randomness.stream(settings.method.seed, zlib.crc32(rewards.cpu().numpy().tobytes()))
             noise = randomness.normal(generator, (len(rewards), self.draws, rewards.shape[1]), rewards)
             shifts = self.smoothing * noise
             weights = (noise * incoming[:, None]).sum(2) / (self.smoothing * self.draws)
-        budget = Budget(plan.limits)
-        results = (plan.solve(problems._replace(rewards=rewards + shift), budget, choice) for shift in shifts.unbind(1))
+        budget = Budget(settings.limits)
+        results = (
+            settings.solve(problems._replace(rewards=rewards + shift), budget, choice) for shift in shifts.unbind(1)
+        )
         return torch.stack([accept(result, "StochasticKnapsack's backward pass") for result in results], 1), weights
+
+
+def attach(result: Result[Tensor], problems: Knapsacks, settings: Settings, surrogate: Surrogate) -> Result[Tensor]:
+    choice = Choice.apply(settings, surrogate, result.solution, *problems)
+    return replace(result, solution=choice, objective=Value.apply(result.objective, result.solution, *problems))
 
 
 class Value(torch.autograd.Function):
@@ -65,8 +74,8 @@ class Value(torch.autograd.Function):
 
 class Choice(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: Plan, surrogate: Surrogate, choice: Tensor, *problems: Tensor) -> Tensor:
-        ctx.plan, ctx.surrogate = plan, surrogate
+    def forward(ctx: Any, settings: Settings, surrogate: Surrogate, choice: Tensor, *problems: Tensor) -> Tensor:
+        ctx.settings, ctx.surrogate = settings, surrogate
         ctx.save_for_backward(choice, *problems)
         return choice.clone()
 
@@ -79,7 +88,7 @@ class Choice(torch.autograd.Function):
             fill = 0.0 if ctx.surrogate.name is None else torch.nan
             return None, None, None, *(tensor.new_full((), fill).expand_as(tensor) for tensor in inputs)
         problems = Knapsacks(*inputs)
-        others, weights = ctx.surrogate.alternatives(ctx.plan, problems, choice, incoming)
+        others, weights = ctx.surrogate.alternatives(ctx.settings, problems, choice, incoming)
         choices = torch.cat([others, choice[:, None]], 1)
         weights = torch.cat([weights, -weights.sum(1, keepdim=True)], 1)
         return None, None, None, *value_gradients(problems, choices, weights, ctx.needs_input_grad[3:])
