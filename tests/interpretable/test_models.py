@@ -12,7 +12,7 @@ from tests.interpretable import reference
 from tests.subset.test_regression import handicap  # noqa: F401
 from torchopt_lab import InputError, Status, load
 from torchopt_lab.datasets.features import planted_features
-from torchopt_lab.interpretable import problem
+from torchopt_lab.interpretable import problem as rated_rows
 from torchopt_lab.interpretable.published import sample_shape
 from torchopt_lab.modules import InterpretableCompletion, TwoSidedCompletion
 
@@ -42,8 +42,8 @@ def check(model, result, matrix, optimum, *, finished):
 @settings(max_examples=12)
 @given(SEEDS, KINDS, st.sampled_from([3, 12, 140]), st.integers(0, 7), RIDGES, st.sampled_from([None, None, 1]))
 def test_the_tree_agrees_with_enumeration(handicap, monkeypatch, held, seed, kind, n_rows, k, ridge, max_iter):  # noqa: F811
-    monkeypatch.setattr(problem, "_WIDEST_HELD", 80 * held)
-    monkeypatch.setattr(problem, "_GREATEST_HEIGHT", 64 if seed % 2 else 8192)
+    monkeypatch.setattr(rated_rows, "_WIDEST_HELD", 80 * held)
+    monkeypatch.setattr(rated_rows, "_GREATEST_HEIGHT", 64 if seed % 2 else 8192)
     if handicap == "no relaxation":
         monkeypatch.setattr("torchopt_lab.subset.perspective._STRONG_WORK", 0)
     matrix, features = problem(seed, kind, n_rows, 6)
