@@ -15,6 +15,7 @@ from torchopt_lab import save
 from torchopt_lab.cli import options, plots
 from torchopt_lab.cli.report import Report
 from torchopt_lab.cli.terminal import warn
+from torchopt_lab.core import checks
 from torchopt_lab.core.atomic import check_writable
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import watch
@@ -30,7 +31,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")
 
 class Job:
     def __init__(self, args: argparse.Namespace) -> None:
-        self.args, self.device, self.report = args, _device(args.device), Report()
+        self.args, self.device, self.report = args, checks.device("--device", args.device), Report()
         self._started = self._last_progress = time.perf_counter()
 
     @property
@@ -79,15 +80,6 @@ def perform(run: Callable[[Job], None], args: argparse.Namespace) -> int:
     job.report.record(seconds=job.seconds)
     job.report.print(as_json=args.json)
     return int(job.report.failed)
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        torch.ones(1, dtype=torch.float64, device=device).item()
-    except Exception as error:  # Each backend has its own way to be absent.
-        raise InputError(f"--device {name} is not available here, or lacks float64. Use --device cpu.") from error
-    return device
 
 
 def _check_outputs(args: argparse.Namespace) -> None:

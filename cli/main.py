@@ -64,7 +64,7 @@ def _run(arguments: list[str]) -> int:
     command.add_arguments(own)
     options.add_common(own)
     if not getattr(command, "TAKES_OVERRIDES", False):
-        return job.perform(command.run, own.parse_args(arguments[1:]))
+        return job.perform(command.run, own.parse_intermixed_args(arguments[1:]))
     args, overrides = own.parse_known_args(arguments[1:])
     args.overrides = overrides
     return job.perform(command.run, args)

@@ -1,6 +1,6 @@
-"""What the commands on ratings share: fitting, held-out error and lists of recommendations."""
+"""What the commands on ratings share: reading them, and the error of a model on those that it has not seen."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,63 +9,72 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.cli.job import Job
-from torchopt_lab.cli.report import figure, require_answer
-from torchopt_lab.core import randomness
+from torchopt_lab.cli.report import figure
 from torchopt_lab.core.result import Result
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.estimators.recommender import Recommender
-from torchopt_lab.files.tasks.dataset import RatingsDataset, completion_features, observed_from
-from torchopt_lab.files.tasks.ratings import Ratings, find_roles, read_ratings
-from torchopt_lab.modules import MatrixCompletion
+from torchopt_lab.estimators.recommending.evaluation import held_out
+from torchopt_lab.estimators.recommending.predictor import RatingPredictor
+from torchopt_lab.files.tasks.dataset import RatingsDataset, merge_repeats
+from torchopt_lab.files.tasks.ratings import Ratings, read_ratings
+from torchopt_lab.files.tasks.roles import find_lines
 
-Fitter = Callable[[Ratings, float | None], tuple[Recommender, Result[Any]]]
+Fitter = Callable[[Ratings, float | None], tuple[RatingPredictor, Result[Any]]]
 """Fits a model to some of the ratings within a time limit."""
 
-
+REFITTED = "After measuring the error, the model was fitted again on all the ratings."
 WORSE_THAN_THE_MEAN = (
     "The model predicts worse than the mean. The data may be too few, or hold rare extreme values: "
     "try a lower --rank, or the values' logarithms."
 )
 
 
-class Evaluated(NamedTuple):
-    recommender: Recommender
-    result: Result[Any]
+class Errors(NamedTuple):
     truth: Tensor
     predictions: Tensor
     mean: float
     """The mean of the ratings that the scored model saw."""
 
+    @classmethod
+    def of(cls, predictor: RatingPredictor, test: Ratings) -> "Errors":
+        rows = np.where(test.rows < len(predictor.row_ids), test.rows, -1)
+        cols = np.where(test.cols < len(predictor.col_ids), test.cols, -1)
+        return cls(torch.tensor(test.values), predictor.predict(rows, cols), float(predictor.ratings.values.mean()))
 
-def read_dataset(job: Job) -> RatingsDataset:
+
+class Evaluated(NamedTuple):
+    predictor: RatingPredictor
+    result: Result[Any]
+    errors: Errors
+
+
+def read_dataset(job: Job, feedback: str | None = "ratings", time: str | bool = False) -> RatingsDataset:
     args = job.args
     features, row_features = (None if path is None else job.read(path) for path in (args.features, args.row_features))
-    return RatingsDataset.read(job.read(args.ratings), features, row_features, (args.row, args.column, args.value))
+    roles = args.row, args.column, args.value
+    return RatingsDataset.read(job.read(args.ratings), features, row_features, roles, feedback, time)
 
 
 def read_test(job: Job, data: RatingsDataset) -> Ratings | None:
-    """The ratings of `--test`, with -1 for ids that the data lacks."""
+    """The lines of `--test`. Ids that the data lacks are numbered after its own."""
     if job.args.test is None:
         return None
     table, row_ids, col_ids = job.read(job.args.test), data.row_ids.copy(), data.col_ids.copy()
-    roles = find_roles(table, (job.args.row, job.args.column, job.args.value), data.names)
+    roles = find_lines(table, (job.args.row, job.args.column, job.args.value), data.feedback, data.names)
     test = read_ratings(table, roles, row_ids, col_ids)
-    rows, cols = (
-        np.where(test.rows < len(data.row_ids), test.rows, -1),
-        np.where(test.cols < len(data.col_ids), test.cols, -1),
-    )
-    if unseen := np.count_nonzero((rows < 0) | (cols < 0)):
+    if data.feedback == "implicit":
+        test = merge_repeats(test, table, data.feedback, roles)
+    if unseen := np.count_nonzero((test.rows >= len(data.row_ids)) | (test.cols >= len(data.col_ids))):
         table.notes.append(f"{table.path}: {unseen:,} line(s) have an id that was never seen; they are scored too.")
     if repeated := np.count_nonzero(np.isin(test.keys, data.ratings.keys)):
-        table.notes.append(f"{table.path}: {repeated:,} pair(s) are also among the ratings, which flatters the error.")
-    return Ratings(rows, cols, test.values)
+        effect = "which flatters the error" if data.feedback == "ratings" else "and count as missed by every list"
+        table.notes.append(f"{table.path}: {repeated:,} pair(s) are also among the ratings, {effect}.")
+    return test
 
 
 def describe(job: Job, data: RatingsDataset) -> None:
     rows, cols = (np.count_nonzero(np.bincount(ids)) for ids in (data.ratings.rows, data.ratings.cols))
-    job.report.say(
-        f"{len(data.ratings):,} entries ({data.names[2]}) in {rows:,} {data.names[0]} x {cols:,} {data.names[1]}"
-    )
+    what = data.names[2] if data.feedback == "ratings" else "implicit feedback"
+    job.report.say(f"{len(data.ratings):,} entries ({what}) in {rows:,} {data.names[0]} x {cols:,} {data.names[1]}")
     job.report.record(entries=len(data.ratings), rows=int(rows), columns=int(cols))
     for name, described in zip(data.names, (data.row_features, data.features), strict=False):
         if described is not None:
@@ -73,69 +82,36 @@ def describe(job: Job, data: RatingsDataset) -> None:
             job.report.say(f"{described.features.shape[1]:,} feature(s) of each {name}, from column(s) {sources}")
 
 
-def completion_fitter(job: Job, data: RatingsDataset, **options: Any) -> Fitter:
-    like, shape = job.tensor([], data.dtype), (len(data.row_ids), len(data.col_ids) + 1)
-    features = completion_features(data.features, shape[1], constant=options.get("method", "bayes") != "bayes")
-    row_features = completion_features(data.row_features, shape[0])
-
-    def fit(ratings: Ratings, time_limit: float | None) -> tuple[Recommender, Result[Any]]:
-        model = MatrixCompletion(
-            shape[1], features=features, row_features=row_features, time_limit=time_limit, seed=job.args.seed, **options
-        )
-        result = model.fit(observed_from(ratings, shape, like))
-        require_answer(result, "Try a lower --rank, or another --method.")
-        return recommender_for(model, data, ratings), result
-
-    return fit
-
-
-def recommender_for(model: Any, data: RatingsDataset, ratings: Ratings, centering: str = "none") -> Recommender:
-    value_range = float(ratings.values.min()), float(ratings.values.max())
-    titles = {} if data.features is None else data.features.titles
-    return Recommender(model, data.names, data.row_ids, data.col_ids, ratings, value_range, titles, centering)
+def split(job: Job, data: RatingsDataset, test: Ratings | None, holdout: float) -> tuple[Ratings, Ratings]:
+    """The lines to fit and those to score: `test`, or else a held-out share."""
+    if test is not None:
+        return data.ratings, test
+    held = held_out(data.ratings, holdout, job.args.seed)
+    return data.ratings.take(~held) if held.any() else data.ratings, data.ratings.take(held)
 
 
 def fit_and_score(
     job: Job, data: RatingsDataset, fit: Fitter, test: Ratings | None, holdout: float, *, refit: bool
 ) -> Evaluated:
-    """Scores on `test`, or else on a held-out share; with `refit`, the model returned has then seen that share too."""
-    train = data.ratings
-    if test is None:
-        held = randomness.held_out(len(train), holdout, job.args.seed)
-        train, test = train.take(~held), train.take(held)
+    """With `refit`, the model returned has also seen the held-out share that it was scored on."""
+    train, test = split(job, data, test, holdout)
     refit = refit and len(train) < len(data.ratings)
-    recommender, result = fit(train, job.time_limit(0.5 if refit else 1.0))
-    predictions = recommender.predict(test.rows, test.cols)
+    predictor, result = fit(train, job.time_limit(0.5 if refit else 1.0))
+    errors = Errors.of(predictor, test)
     if refit and result.interrupted:
-        recommender = replace(recommender, ratings=data.ratings)
+        predictor = replace(predictor, ratings=data.ratings)
     elif refit:
-        recommender, result = fit(data.ratings, job.time_limit())
-        job.report.note("After measuring the error, the model was fitted again on all the ratings.")
-    return Evaluated(recommender, result, torch.tensor(test.values), predictions, float(train.values.mean()))
+        predictor, result = fit(data.ratings, job.time_limit())
+        job.report.note(REFITTED)
+    return Evaluated(predictor, result, errors)
 
 
-def report_error(job: Job, scored: Evaluated) -> None:
-    rmse, baseline = (root_mean_square(scored.truth - guess) for guess in (scored.predictions, scored.mean))
-    job.report.record(rmse=rmse, baseline_rmse=baseline, held_out=len(scored.truth))
-    if len(scored.truth):
+def report_error(job: Job, errors: Errors) -> None:
+    rmse, baseline = (root_mean_square(errors.truth - guess) for guess in (errors.predictions, errors.mean))
+    job.report.record(rmse=rmse, baseline_rmse=baseline, held_out=len(errors.truth))
+    if len(errors.truth):
         job.report.say(
-            f"RMSE on {len(scored.truth):,} held-out values: {figure(rmse)}, against {figure(baseline)} for the mean"
+            f"RMSE on {len(errors.truth):,} held-out values: {figure(rmse)}, against {figure(baseline)} for the mean"
         )
     if rmse > baseline:
         job.report.note(WORSE_THAN_THE_MEAN)
-
-
-def report_top(job: Job, recommender: Recommender, rows: Sequence[int], count: int) -> None:
-    row_names, col_names, titles = recommender.row_ids.names, recommender.col_ids.names, recommender.titles
-    lists: dict[str, list[dict[str, Any]]] = {row_names[row]: [] for row in rows}
-    for row, _, col, prediction in recommender.top(np.array(rows), count):
-        lists[row_names[row]].append({"id": col_names[col], "title": titles.get(col), "prediction": prediction})
-    job.report.record(top=lists)
-    for name, items in lists.items():
-        job.report.say()
-        job.report.say(f"Best unrated for {recommender.names[0]} {name}:" + ("" if items else " none is left"))
-        if items:
-            header = ["prediction", recommender.names[1], "title"][: 2 + bool(titles)]
-            job.report.table(
-                header, ([item["prediction"], item["id"], item["title"] or ""][: len(header)] for item in items)
-            )

@@ -1,3 +1,5 @@
-"""Recipes that keep ids and units around a model. They serve the commands and the trainers."""
+"""Models that take data frames and raw ids, and answer in the user's own names and units."""
 
-__all__: list[str] = []
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,12 +1,13 @@
 """Matrix completion as a model."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchopt_lab.completion.model import Factors
-from torchopt_lab.completion.observed import MAX_SIZE, Observed, pattern_of, with_columns
+from torchopt_lab.completion.observed import MAX_SIZE, Observed, pattern_of, warn_if_lines, with_columns
 from torchopt_lab.completion.parameters import TRAINABLE, Parameters
 from torchopt_lab.completion.problem import feature_matrix, features_for_call, read_problem
 from torchopt_lab.completion.rows import FoldedRows
@@ -30,16 +31,20 @@ class MatrixCompletion(StoredModel):
     Args:
         n_cols: The number of columns, including any that nobody has observed.
         rank: The number of factors. For `bayes` it is an upper limit, since unneeded factors shrink away.
-        features: `(n_cols, p)`. Under `bayes` they set the columns' prior mean; otherwise `V = features @ S`.
+        features: `(n_cols, p)`. Under `bayes` and `implicit` they set the columns' prior mean; otherwise
+            `V = features @ S`.
         method: `bayes` (variational Bayes), `als` (alternating least squares), or the published `fastimpute` and
-            `projimpute`.
+            `projimpute`. Or `implicit`, for clicks and counts: it takes every missing cell as a weak zero, and
+            predicts a preference from about 0 to 1.
         row_features: `(n, q)`, the rows' prior mean under `bayes` and `als`. Pass other rows' features to each call.
-        ridge: A number or a scalar tensor. By default `als` sets it from the residual and the published methods
-            use 1e-6. `bayes` learns its priors and takes none.
+        ridge: A number or a scalar tensor. By default `als` sets it from the residual, `implicit` from the number
+            of entries, and the published methods use 1e-6. `bayes` learns its priors and takes none.
         biases: Whether `als` fits biases, which ratings need. `bayes` always does, the published methods never.
         noise: `per_column` lets `bayes` learn a noise level for each column. Standardise a table's columns first.
-        cold_start: Tells `bayes` that columns with no entries are new, and may become as popular as any. By default
-            it takes them to resemble the columns with fewest entries, as they do when entries are held out at random.
+        cold_start: Tells `bayes` or `implicit` that columns with no entries are new, and may become as popular as any.
+            By default they resemble the columns with fewest entries, as they do when entries are held out at random.
+        confidence: Under `implicit`, an entry of value a weighs `1 + confidence * log2(1 + a)` times as much as a
+            missing cell. By default 3.
         angle: The published methods turn by this many radians in their first step.
         angle_decay: Their step t turns by `angle * angle_decay**t`.
         tol: Fitting stops when a sweep gains less than this, or the residual is under this share of the values' spread.
@@ -54,6 +59,7 @@ class MatrixCompletion(StoredModel):
         - D. Bertsimas and M. L. Li (2020), "Fast Exact Matrix Completion: A Unified Optimization Framework for Matrix
           Completion", which is chapter 2 of Li's thesis. <https://arxiv.org/abs/1910.09092>
         - Y. J. Lim and Y. W. Teh (2007), "Variational Bayesian Approach to Movie Rating Prediction".
+        - Y. Hu, Y. Koren and C. Volinsky (2008), "Collaborative Filtering for Implicit Feedback Datasets".
         - Y. Koren, R. Bell and C. Volinsky (2009), "Matrix Factorization Techniques for Recommender Systems".
           <https://doi.org/10.1109/MC.2009.263>
 
@@ -79,6 +85,7 @@ class MatrixCompletion(StoredModel):
     count_range: Tensor
     covariance: Tensor | None
     noise_variance: Tensor | None
+    noise_freedom: Tensor | None
 
     def __init__(
         self,
@@ -92,6 +99,7 @@ class MatrixCompletion(StoredModel):
         biases: bool | None = None,
         noise: str = "shared",
         cold_start: bool = False,
+        confidence: float | None = None,
         angle: float = PUBLISHED_ANGLE,
         angle_decay: float = 1.0,
         tol: float = 1e-4,
@@ -108,6 +116,7 @@ class MatrixCompletion(StoredModel):
             biases=biases,
             noise=noise,
             cold_start=cold_start,
+            confidence=confidence,
             angle=angle,
             angle_decay=angle_decay,
             tol=tol,
@@ -148,6 +157,7 @@ class MatrixCompletion(StoredModel):
         Raises:
             InputError: If there are no entries, a shape does not match, or the fit would not fit in memory.
         """
+        warn_if_lines(observed)
         budget, observed = Budget(self._limits), with_columns(observed, self.n_cols)
         row_features = features_for_call("row_features", self.row_features, row_features, observed.shape[0], "row")
         problem = read_problem(
@@ -215,6 +225,8 @@ class MatrixCompletion(StoredModel):
     ) -> Tensor:
         """The standard deviation of a new observation about `predict`, whose arguments it takes.
 
+        It is wider for a row whose own entries scatter more.
+
         Returns:
             One value for each pair, with no gradient.
 
@@ -225,6 +237,21 @@ class MatrixCompletion(StoredModel):
             raise InputError(f"predict_std needs method='bayes', not {self._method.name!r}.")
         with solving(self.center.device):
             return self._rows(observed, features, row_features).deviations(rows, cols)
+
+    def factors(
+        self,
+        observed: Observed | MatrixLike,
+        *,
+        features: TensorLike | None = None,
+        row_features: TensorLike | None = None,
+    ) -> Factors:
+        """What `forward` multiplies out, whose arguments it takes.
+
+        Returns:
+            These rows' factors and biases, beside the columns'.
+        """
+        rows = self._rows(observed, features, row_features)
+        return rows.model.factors(rows.vectors())
 
     def objective(
         self,
@@ -248,6 +275,12 @@ class MatrixCompletion(StoredModel):
 
     def extra_repr(self) -> str:
         return f"n_cols={self.n_cols}, rank={self.rank}, method={self._method.name!r}"
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *options: Any) -> None:
+        if self.noise_freedom is not None and (noise := state_dict.get(f"{prefix}noise_variance")) is not None:
+            # Format 1 had no such buffer, and gave all rows one spread.
+            state_dict.setdefault(f"{prefix}noise_freedom", noise.new_full((), math.inf))
+        super()._load_from_state_dict(state_dict, prefix, *options)
 
     def _rows(
         self, observed: Observed | MatrixLike, features: TensorLike | None, row_features: TensorLike | None

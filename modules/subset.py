@@ -139,4 +139,6 @@ class SparseRegression(Layer):
 
     def _current_settings(self) -> Settings:
         """The public attributes may have been assigned since the layer was built."""
-        return replace(self._settings, k=self.k, fit_intercept=self.fit_intercept, method=self.method)
+        sample_size = self._settings.sample_size if self.method == "stochastic" else None
+        own = {"k": self.k, "fit_intercept": self.fit_intercept, "method": self.method, "sample_size": sample_size}
+        return replace(self._settings, **own)  # type: ignore[arg-type]

@@ -2,17 +2,25 @@
 
 from typing import Any
 
+from torchopt_lab.completion.model import Factors
+from torchopt_lab.completion.observed import Observed, pattern_of
 from torchopt_lab.completion.problem import read_problem
+from torchopt_lab.completion.ranking import factor_list_quality
 from torchopt_lab.completion.solve import CompletionResult, prepare, read_settings
 from torchopt_lab.completion.sphere import PUBLISHED_ANGLE
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.processes import Processes
+from torchopt_lab.core.result import Result, Status
+from torchopt_lab.core.storage import StoredEstimator, StoredModel
+from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.estimators.recommending.service import Catalogue, Service
 from torchopt_lab.files.tasks.dataset import completion_features
 from torchopt_lab.modules import MatrixCompletion
+from torchopt_lab.trainers.data import ShardedData
 from torchopt_lab.trainers.factors import FactorsModule
-from torchopt_lab.trainers.ratings import RatingsShard
+from torchopt_lab.trainers.ratings import EntryData, RatingsShard
 
 
 class CompletionModule(FactorsModule):
@@ -22,7 +30,8 @@ class CompletionModule(FactorsModule):
 
     Args:
         rank: The number of factors; an upper limit under `bayes`.
-        method: `bayes`, `als`, `fastimpute` or `projimpute`.
+        method: `bayes`, `als`, `fastimpute` or `projimpute`; or `implicit` for clicks and counts, which is
+            scored by the NDCG@10 and recall@10 of its lists.
         ridge: The penalty of the methods other than `bayes`.
         biases: Whether `als` fits biases. By default it does on a ratings file, and not on `ObservedData`.
         noise: `shared`, or `per_column` for a noise level of each column's own under `bayes`.
@@ -32,7 +41,8 @@ class CompletionModule(FactorsModule):
         max_iter: By default 500 sweeps, or the published 50 steps.
         time_limit: Seconds.
         seed: Fixes the start and the samples.
-        cold_start: Tells `bayes` that columns with no entries are new, not rare.
+        cold_start: Tells `bayes` or `implicit` that columns with no entries are new, not rare.
+        confidence: How much more than a missing cell an entry weighs under `implicit`; by default 3.
 
     Raises:
         InputError: If an option is out of range or belongs to another method.
@@ -52,12 +62,14 @@ class CompletionModule(FactorsModule):
         time_limit: float | None = None,
         seed: int = 0,
         cold_start: bool = False,
+        confidence: float | None = None,
     ) -> None:
         options: dict[str, Any] = {
             "ridge": ridge,
             "biases": biases,
             "noise": noise,
             "cold_start": cold_start,
+            "confidence": confidence,
             "angle": angle,
             "angle_decay": angle_decay,
         }
@@ -68,7 +80,11 @@ class CompletionModule(FactorsModule):
 
     @property
     def has_own_state(self) -> bool:
-        return self.settings["method"] == "als"
+        return self.settings["method"] in ("als", "implicit")
+
+    @property
+    def feedback(self) -> str:
+        return "implicit" if self.settings["method"] == "implicit" else "ratings"
 
     def prepare(self, shard: RatingsShard, processes: Processes, budget: Budget) -> Prepared[CompletionResult]:
         options = self.settings
@@ -89,6 +105,29 @@ class CompletionModule(FactorsModule):
             first_row=shard.first_row,
         )
         return prepare(self._problem, settings.method, settings.ridge, budget, lambda fitted: fitted.copy_into(model))
+
+    def configure_data(self, data: ShardedData[Any]) -> None:
+        if isinstance(data, EntryData):
+            data.feedback = self.feedback
+
+    def score(self, result: Result[Factors]) -> dict[str, float]:
+        if self.feedback == "ratings":
+            return super().score(result)
+        assert self.shard.held is not None
+        (rows, cols, values), pattern = self.shard.held, self.shard.pattern
+        wanted = pattern_of(Observed.from_coo(rows, cols, values, (pattern.n_rows, pattern.n_cols)))
+        quality = factor_list_quality(
+            result.solution, pattern, wanted.take_entries(values > 0)[0], self.processes.reduce
+        )
+        return {"ndcg": quality.ndcg, "recall": quality.recall}
+
+    def stored_model(self) -> StoredModel | StoredEstimator:
+        data = self.shard.dataset
+        if data is None or self.feedback == "ratings":
+            return super().stored_model()
+        lines = self.trainer.datamodule.all_ratings()  # type: ignore[attr-defined]
+        status = Status(int(self.result.status))
+        return Recommender.serving(Service.of_factors(Catalogue.of(data), lines, self.model, status))
 
     @staticmethod
     def _new_model(shard: RatingsShard, options: dict[str, Any]) -> MatrixCompletion:

@@ -19,7 +19,7 @@ from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.reduce import all_processes, one_process
 from torchopt_lab.core.result import Record, Result
 from torchopt_lab.core.state import deserialise, serialise
-from torchopt_lab.core.storage import StoredModel
+from torchopt_lab.core.storage import StoredEstimator, StoredModel
 from torchopt_lab.trainers.checkpoints import FORMAT_VERSION, upgraded
 from torchopt_lab.trainers.data import Shard, ShardedData
 
@@ -58,6 +58,9 @@ class SolverModule(LightningModule, Generic[Shard]):
         """Hands this process's rows to the family's own `prepare`."""
         raise NotImplementedError
 
+    def configure_data(self, data: ShardedData[Any]) -> None:
+        """Tells the data what it must know of the model before it is read."""
+
     def conclude(self, result: Result[Any]) -> Result[Any]:
         """What the module keeps of the family's result."""
         return result
@@ -66,7 +69,7 @@ class SolverModule(LightningModule, Generic[Shard]):
         """The errors on the held-out rows of all processes, if there are any."""
         return {}
 
-    def stored_model(self) -> StoredModel | None:
+    def stored_model(self) -> StoredModel | StoredEstimator | None:
         """The fitted model for `save`, with what `torchopt-lab predict` needs if the data came from files."""
         return None
 
@@ -93,6 +96,7 @@ class SolverModule(LightningModule, Generic[Shard]):
             raise InputError(
                 f"{type(self).__name__} cannot use {type(data).__name__}. See its docstring for the data it takes."
             )
+        self.configure_data(data)
         size, budget, self.bytes_reduced = self.trainer.world_size, Budget(self.limits), 0
         self.processes = Processes(self.global_rank, size, one_process if size == 1 else self._counted, self.device)
         self.chosen = {"begun_in_format": FORMAT_VERSION} if self._resumed is None else dict(self._resumed["chosen"])

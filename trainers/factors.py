@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchopt_lab.completion.model import Factors, pair_dots
 from torchopt_lab.core.result import Result, Status
-from torchopt_lab.core.storage import StoredModel
-from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.core.storage import StoredEstimator, StoredModel
+from torchopt_lab.estimators.recommending.predictor import RatingPredictor
 from torchopt_lab.trainers.data import fingerprint_of
 from torchopt_lab.trainers.driver import SolverModule
 from torchopt_lab.trainers.ratings import EntryData, RatingsShard
@@ -37,13 +37,13 @@ class FactorsModule(SolverModule[RatingsShard]):
         squares, count = self.processes.reduce(torch.stack([errors.square().sum(), errors.new_full((), len(errors))]))
         return {"rmse": (squares / count).sqrt().item()}
 
-    def stored_model(self) -> StoredModel:
+    def stored_model(self) -> StoredModel | StoredEstimator:
         data = self.shard.dataset
         if data is None:
             return self.model
         ratings = self.trainer.datamodule.all_ratings()  # type: ignore[attr-defined]
         titles = {} if data.features is None else data.features.titles
-        recommender = Recommender(
+        predictor = RatingPredictor(
             self.model, data.names, data.row_ids, data.col_ids, ratings, self.shard.value_range, titles, self.centering
         )
-        return recommender.stored(Status(int(self.result.status)))
+        return predictor.stored(Status(int(self.result.status)))

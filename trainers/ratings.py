@@ -13,11 +13,14 @@ from torchopt_lab.completion.pattern import BLOCK_ROWS, Pattern
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.processes import Processes
+from torchopt_lab.datasets.clicks import planted_clicks
 from torchopt_lab.datasets.features import planted_features
 from torchopt_lab.files.tables.encoding import ColumnCode
 from torchopt_lab.files.tables.streams import Stream, open_stream
 from torchopt_lab.files.tasks.dataset import RatingsDataset
-from torchopt_lab.files.tasks.ratings import Described, Ids, Ratings, find_roles, read_features
+from torchopt_lab.files.tasks.described import Described, read_features
+from torchopt_lab.files.tasks.ratings import Ids, Ratings
+from torchopt_lab.files.tasks.roles import find_roles
 from torchopt_lab.files.tasks.surveys import RatingsSurvey
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
 from torchopt_lab.trainers.streaming import CHUNK_ENTRIES, StreamedPattern, StreamedVector
@@ -55,6 +58,9 @@ class RatingsShard:
 
 
 class EntryData(ShardedData[RatingsShard]):
+    feedback = "ratings"
+    """What a file's values are taken for. The module sets it from its method."""
+
     def __init__(self, holdout: float, seed: int) -> None:
         super().__init__()
         self.holdout, self.seed = checked_share(holdout), checks.whole_number("seed", seed, 0)
@@ -129,7 +135,8 @@ class RatingsData(EntryData):
     """A ratings file and its feature files, read as `torchopt-lab complete` reads them.
 
     Args:
-        path: A row id, a column id and a value on each line. Without one, made-up data with a known answer.
+        path: A row id, a column id and a value on each line; clicks need no value. Without a path,
+            made-up data with a known answer.
         features: A file with a line about each column id.
         row_features: A file with a line about each row id.
         row: The name of the column of row ids. By default it is detected.
@@ -184,12 +191,12 @@ class RatingsData(EntryData):
 
     def _dataset(self) -> RatingsDataset:
         if self.path is None:
-            return _made_up()
+            return _made_up_clicks() if self.feedback == "implicit" else _made_up()
         ratings = self._table(self.path)
         features, row_features = (
             None if path is None else self._table(path) for path in (self.features, self.row_features)
         )
-        return RatingsDataset.read(ratings, features, row_features, self.roles)
+        return RatingsDataset.read(ratings, features, row_features, self.roles, self.feedback)
 
     def _open(self) -> Stream:
         stream = open_stream(str(self.path), CHUNK_ENTRIES)
@@ -257,3 +264,11 @@ def _made_up() -> RatingsDataset:
     ids = (Ids(list(map(str, range(size)))) for size in data.shape)
     ratings = Ratings(data.rows.numpy(), data.cols.numpy(), data.values.double().numpy())
     return RatingsDataset(["user", "item", "rating"], next(ids), next(ids), ratings, None, features)
+
+
+def _made_up_clicks() -> RatingsDataset:
+    shape = 2000, 200
+    users, items = planted_clicks(*shape, lines=40_000)
+    ids = (Ids(list(map(str, range(size)))) for size in shape)
+    lines = Ratings(users, items, np.ones(len(users)))
+    return RatingsDataset(["user", "item", "count"], next(ids), next(ids), lines, feedback="implicit")

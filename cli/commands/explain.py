@@ -11,7 +11,8 @@ from torchopt_lab.cli import options, plots, recommending
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.estimators.recommender import Recommender
+from torchopt_lab.estimators.recommending.fitting import Options, fit_ratings
+from torchopt_lab.estimators.recommending.predictor import RatingPredictor
 from torchopt_lab.files.tasks.dataset import RatingsDataset, explaining_features, observed_from
 from torchopt_lab.files.tasks.ratings import Ratings
 from torchopt_lab.interpretable import FeatureResult
@@ -51,16 +52,16 @@ def run(job: Job) -> None:
     other_rmse = None
     if test is not None or args.holdout:
         other = recommending.fit_and_score(job, data, explainer.complete, test, args.holdout, refit=False)
-        other_rmse = root_mean_square(other.truth - other.predictions)
+        other_rmse = root_mean_square(other.errors.truth - other.errors.predictions)
     scored = recommending.fit_and_score(job, data, explainer.fit, test, args.holdout, refit=True)
-    result, model = scored.result, scored.recommender.model
+    result, model = scored.result, scored.predictor.model
     assert isinstance(result, FeatureResult)
 
     names = explainer.names(result.support)
-    spread = explainer.variance(scored.recommender)
+    spread = explainer.variance(scored.predictor)
     shares = (result.contributions / spread).nan_to_num().tolist()
     coefficients = explainer.coefficients(model, result).cpu()
-    rated = coefficients if explainer.paired else coefficients[np.unique(scored.recommender.ratings.rows)]
+    rated = coefficients if explainer.paired else coefficients[np.unique(scored.predictor.ratings.rows)]
     columns = zip(names, shares, rated.mean(0).tolist(), rated.std(0, correction=0).tolist(), strict=True)
     rows = sorted(columns, key=lambda row: -row[1])
     around = "the mean" if explainer.paired else f"each {data.names[0]}'s mean"
@@ -78,15 +79,15 @@ def run(job: Job) -> None:
     )
     report.table(header, ([name, 100 * share, *rest][: len(header)] for name, share, *rest in rows))
     report.say()
-    recommending.report_error(job, scored)
-    if len(scored.truth):
+    recommending.report_error(job, scored.errors)
+    if len(scored.errors.truth):
         report.say(f"complete, with hidden factors and all the features, has {figure(other_rmse)}")
     report.record(k=len(names), selected=names, ridge=result.ridge, complete_rmse=other_rmse)
     report.record(
         by_feature=[dict(zip(("feature", "adds", "coefficient", "spread"), row, strict=True)) for row in rows]
     )
     if args.save:
-        job.save(scored.recommender.stored(Status(int(result.status))))
+        job.save(scored.predictor.stored(Status(int(result.status))))
     if args.out and explainer.paired:
         job.write([("feature", names), ("coefficient", coefficients[0].tolist())], "the coefficients")
     elif args.out:
@@ -111,7 +112,7 @@ class _Explainer:
                 data.row_features, np.bincount(data.ratings.rows, minlength=self.shape[0]), constant=True
             )
 
-    def fit(self, ratings: Ratings, time_limit: float | None) -> tuple[Recommender, Result[Any]]:
+    def fit(self, ratings: Ratings, time_limit: float | None) -> tuple[RatingPredictor, Result[Any]]:
         job, args, features = self.job, self.job.args, self.job.tensor(self.cols.matrix)
         model: Any
         if self.paired:
@@ -126,11 +127,14 @@ class _Explainer:
             observed_from(ratings.less(ratings.offsets(self.centering, self.shape[0])), self.shape, features)
         )
         require_answer(result, "Try the default --method.")
-        return recommending.recommender_for(model, self.data, ratings, self.centering), result
+        return RatingPredictor.of(model, self.data, ratings, self.centering), result
 
-    def complete(self, ratings: Ratings, time_limit: float | None) -> tuple[Recommender, Result[Any]]:
-        return recommending.completion_fitter(self.job, self.data)(
-            ratings, None if time_limit is None else time_limit / 3
+    def complete(self, ratings: Ratings, time_limit: float | None) -> tuple[RatingPredictor, Result[Any]]:
+        return fit_ratings(
+            self.data,
+            Options(self.job.device, self.job.args.seed),
+            ratings,
+            None if time_limit is None else time_limit / 3,
         )
 
     def names(self, support: Tensor) -> list[str]:
@@ -142,9 +146,9 @@ class _Explainer:
     def coefficients(self, model: Any, result: FeatureResult) -> Tensor:
         return model.weights.detach()[None] if self.paired else result.solution.rows
 
-    def variance(self, recommender: Recommender) -> float:
+    def variance(self, predictor: RatingPredictor) -> float:
         """The objective with no features."""
-        ratings = recommender.ratings
+        ratings = predictor.ratings
         centred = ratings.less(ratings.offsets(self.centering, self.shape[0])).values
         return float(centred @ centred / np.prod(self.shape))
 

@@ -1,4 +1,4 @@
-"""Applies a model stored with --save. The file's lines are written in their order, with a prediction column."""
+"""Applies a model stored with --save: writes a file's lines with a prediction column, or serves lists."""
 
 import argparse
 from importlib import import_module
@@ -15,16 +15,23 @@ _PREDICTORS = {"ratings": "predict_ratings", "regression": "predict_numbers", "c
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=options.InputFile, metavar="MODEL", help="a file written by --save")
-    add("input", type=options.InputFile, metavar="FILE", help="pairs of ids for a model of ratings, or else a table")
-    add("--out", type=options.TableFile, required=True, metavar="FILE", help="where to write the predictions")
-    add("--ratings", type=options.InputFile, metavar="FILE", help="newer ratings to take into account, with no refit")
+    add("input", type=options.InputFile, nargs="?", metavar="FILE", help="a table, or pairs of ids to be rated")
+    add("--out", type=options.TableFile, metavar="FILE", help="where to write the predictions, or the lists")
+    add("--top", type=options.whole(1), metavar="N", help="in place of FILE: recommend N new items to a user")
+    add("--for", dest="chosen", nargs="+", metavar="ID", help="the users to recommend to (default: show 3, write all)")
+    add("--similar", nargs="+", metavar="ID", help="in place of FILE: list the items that are most like these")
+    add("--ratings", type=options.InputFile, metavar="FILE", help="newer lines to take into account, with no refit")
     options.add_roles(parser)
     options.add_reading(parser)
 
 
 def run(job: Job) -> None:
+    wants_lists = _wants_lists(job.args)
     model = load(job.args.model)
-    task = model.metadata.get("task")
+    metadata = getattr(model, "metadata", None)
+    if metadata is None:
+        metadata = {"task": "ratings", "status": model.service.status.name.lower()}
+    task = metadata.get("task")
     if isinstance(model, DELPHI):
         raise InputError(f"{job.args.model} is an epidemic's fit. Give it to allocate --fit, or use it from Python.")
     if not isinstance(task, str):
@@ -35,5 +42,19 @@ def run(job: Job) -> None:
         raise InputError(f"{job.args.model} was saved by a newer torchopt-lab. Upgrade to use it.")
     if job.args.ratings and task != "ratings":
         raise InputError(f"{job.args.model} is a {task} model, which takes no --ratings. Leave it out.")
-    job.report.record(status=model.metadata.get("status"))
-    import_module(f"torchopt_lab.cli.{_PREDICTORS[task]}").predict(job, model.to(job.device))
+    if wants_lists and task != "ratings":
+        raise InputError(f"{job.args.model} is a {task} model, which makes no lists. Give it a FILE and --out.")
+    job.report.record(status=metadata.get("status"))
+    server = import_module(f"torchopt_lab.cli.{'predict_lists' if wants_lists else _PREDICTORS[task]}")
+    server.predict(job, model if task == "ratings" else model.to(job.device))
+
+
+def _wants_lists(args: argparse.Namespace) -> bool:
+    wants_lists = bool(args.top or args.chosen or args.similar)
+    if wants_lists and args.input:
+        raise InputError(f"Lists need no FILE. If {args.input} holds newer lines, give it as --ratings {args.input}.")
+    if args.similar and (args.chosen or args.ratings):
+        raise InputError("--similar is about items, and takes neither --for nor --ratings. Leave them out.")
+    if not wants_lists and not (args.input and args.out):
+        raise InputError("Give a FILE and --out for predictions; or --top N or --similar ID for lists.")
+    return wants_lists

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.completion import kernel
+from torchopt_lab.completion import kernel, widths
 from torchopt_lab.completion.model import ColumnModel, design_covariance, offset_covariance
 from torchopt_lab.completion.prior import Prior, PriorFamily, Projection
-from torchopt_lab.completion.problem import Fit, Problem
+from torchopt_lab.completion.problem import SPREAD_STREAM, Fit, Problem
+from torchopt_lab.completion.regression import row_inputs
+from torchopt_lab.completion.spread import estimated_freedom
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.reduce import together
 from torchopt_lab.core.state import checkpointed
@@ -28,6 +30,10 @@ _WARM_UP_NOISE = 0.02
 """Of the values' variance. It is low because weak factors that start under the noise never recover."""
 _SAMPLE_TOL = 0.005
 """Under this progress in a sweep, the fit leaves its sample for all the rows."""
+_WIDENING_TOL = 3e-4
+"""Under this progress in a sweep, the factors that will not survive have shown it."""
+_SPREAD_ENTRIES = 200_000
+"""Enough to tell how much the rows differ in their spread."""
 _BIAS_PASSES = 8
 """Alternating passes over columns and rows, for the first biases."""
 
@@ -48,6 +54,7 @@ class BayesState:
     sweeps: int
     sweeps_at_floor: int
     sampled: bool
+    has_narrowed: bool = False
 
 
 class _Posterior(NamedTuple):
@@ -150,8 +157,8 @@ class VariationalBayes:
 
     def start(self) -> BayesState:
         problem, values = self.first.problem, self.first.problem.values
-        rank, width, n_cols = problem.rank, problem.rank + 1, problem.pattern.n_cols
-        factors = problem.leading_singular_vectors(self.unbiased) if problem.warm_start is None else problem.warm_start
+        rank, n_cols, factors = widths.first_width(self.full.problem), problem.pattern.n_cols, problem.warm_start
+        width, factors = rank + 1, problem.leading_singular_vectors(self.unbiased, rank) if factors is None else factors
         size = (factors.square().sum() / (problem.totals.used_cols * self.variance)).sqrt()
         factors = factors / size.clamp(min=torch.finfo(values.dtype).tiny)
         variances = torch.ones(width, dtype=torch.float64, device=values.device)
@@ -195,11 +202,26 @@ class VariationalBayes:
         error = (state.loss - loss).abs() * (at_floor < 2)
         unfinished, sweeps = torch.full_like(loss, math.inf), state.sweeps + 1
         new = BayesState(
-            own.means, own.covariance, row_prior, col_prior, noise, loss, unfinished, sweeps, at_floor, state.sampled
+            own.means,
+            own.covariance,
+            row_prior,
+            col_prior,
+            noise,
+            loss,
+            unfinished,
+            sweeps,
+            at_floor,
+            state.sampled,
+            state.has_narrowed,
         )
         if state.sweeps <= _WARM_UP_SWEEPS:
             return new
         new = _aligned(new, rows.moment + rows.covariance, col_covariance, problem)
+        if (narrower := widths.narrowed(new, problem.col_counts)) is not None:
+            return replace(narrower, has_narrowed=True)
+        may_widen = width <= problem.rank and error <= max(_WIDENING_TOL, budget.tol)
+        if may_widen and (wider := widths.widened(new, problem)) is not None:
+            return wider
         if not state.sampled:
             return replace(new, error=error)
         return self._leave_sample(new) if error <= _SAMPLE_TOL else new
@@ -216,18 +238,22 @@ class VariationalBayes:
         expected = family.typical_means(state.col_prior) if self.cold_start else family.means(state.col_prior)
         columns = torch.where(used[:, None], state.columns, expected)
         prior_covariance = pack(torch.linalg.inv_ex(state.col_prior.precision).inverse[..., None]).to(dtype)
-        model = ColumnModel(
-            columns,
-            True,
-            columns.new_tensor(self.center),
-            columns.new_tensor(self.scale),
-            state.row_prior.precision.to(dtype) * state.noise.mean(),
-            columns.new_zeros(columns.shape[1]),
-            torch.where(used, state.covariance, prior_covariance),
-            state.noise,
-        )
+        state = replace(state, columns=columns, covariance=torch.where(used, state.covariance, prior_covariance))
+        freedom, state = self._noise_freedom(state), widths.padded(state, problem.rank)
+        units = {"center": columns.new_tensor(self.center), "scale": columns.new_tensor(self.scale)}
+        model = replace(_normalised_model(state), **units, noise_freedom=freedom)  # type: ignore[arg-type]
         feature_weights = None if problem.features is None else state.col_prior.weights[2:].to(dtype)
-        return Fit(model, feature_weights, state.row_prior.weights.to(dtype), self.full.row_family.count_range)
+        row_prior, count_range = state.row_prior.weights.to(dtype), self.full.row_family.count_range
+        return Fit(model, feature_weights, row_prior, count_range, free_columns=True)
+
+    def _noise_freedom(self, state: BayesState) -> Tensor:
+        problem, model = self.full.problem, _normalised_model(state)
+        if problem.totals.entries > _SPREAD_ENTRIES or not problem.pattern.in_memory:
+            problem = problem.random_rows(min(_SPREAD_ENTRIES / problem.totals.entries, 1.0), 0, SPREAD_STREAM)
+        pattern, values = problem.pattern, problem.values
+        inputs = row_inputs(pattern.row_counts, self.full.row_family.count_range, problem.row_features)
+        rows = model.rows(pattern, values, inputs @ state.row_prior.weights.to(values.dtype))
+        return estimated_freedom(model, pattern, values, rows, problem.reduce)
 
     def _leave_sample(self, state: BayesState) -> BayesState:
         # Column counts grow with the rows, which moves the intercept of their prior.
@@ -250,6 +276,12 @@ class VariationalBayes:
         both_halves = pack(2 - torch.eye(width, dtype=second.dtype, device=second.device)[..., None])
         quadratic = both_halves[:, 0] @ second.mul_(kernel.batch_last(rows.grams)[: len(second)])
         return rows.squares.double() - 2 * (rows.rhs * columns.means).sum(1) + quadratic
+
+
+def _normalised_model(state: BayesState) -> ColumnModel:
+    columns, precision = state.columns, state.row_prior.precision.to(state.noise.dtype) * state.noise.mean()
+    zero, empty_row = columns.new_zeros(()), columns.new_zeros(columns.shape[1])
+    return ColumnModel(columns, True, zero, zero + 1, precision, empty_row, state.covariance, state.noise)
 
 
 def _without_biases(problem: Problem) -> tuple[Tensor, Tensor, float]:
@@ -278,7 +310,7 @@ def _aligned(state: BayesState, row_moment: Tensor, col_covariance: Tensor, prob
 
     The bound does not change. Factors that shrink away then lie along axes, where float32 can follow them.
     """
-    rank, dtype = problem.rank, state.columns.dtype
+    rank, dtype = state.columns.shape[1] - 1, state.columns.dtype
     used = state.columns * (problem.col_counts > 0)[:, None]
     col_moment = (used.T @ used + col_covariance)[:rank, :rank]
     root = torch.linalg.cholesky_ex(row_moment[:rank, :rank] / problem.totals.used_rows).L

@@ -10,7 +10,7 @@ from torchopt_lab.completion import kernel
 from torchopt_lab.completion.gradient import RowFactors, SeparableObjective
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core.autograd import product
-from torchopt_lab.linalg.small_systems import invert_positive_, pack, triangle
+from torchopt_lab.linalg.small_systems import triangle
 
 _PAIR_NUMBERS = 2**20
 """The factors that are gathered at once: 4 MB in float32."""
@@ -46,6 +46,8 @@ class ColumnModel:
     """The posterior covariance of each column's vector, packed, with the batch last."""
     noise: Tensor | None = None
     """The noise variance of each column, before `scale`. `precision` is relative to its mean."""
+    noise_freedom: Tensor | None = None
+    """The degrees of freedom of the prior on each row's own noise level. Infinity makes all rows alike."""
 
     @property
     def design(self) -> Tensor:
@@ -67,7 +69,7 @@ class ColumnModel:
         if prior_mean is not None:
             total = total + (product(prior_mean, self.precision) * prior_mean).sum()
         if self.covariance is not None:
-            total = total + (pattern.col_counts * self._weights * self.covariance[-1]).sum()
+            total = total + (pattern.col_counts * self.column_weights * self.covariance[-1]).sum()
         return total / (max(pattern.n_rows, 1) * pattern.n_cols) * self.scale**2
 
     def dense(self, rows: Tensor) -> Tensor:
@@ -82,29 +84,9 @@ class ColumnModel:
         row_bias = rows[:, -1] * self.scale if self.biases else rows.new_zeros(len(rows))
         return Factors(rows[:, :rank] * root, self.columns[:, :rank] * root, row_bias, self.offsets)
 
-    def deviations(self, pattern: Pattern, rows: Tensor, row_index: Tensor, col_index: Tensor) -> Tensor:
-        """Predictive standard deviations: the noise, and what is unknown about the row and the column."""
-        assert self.covariance is not None and self.noise is not None
-        width = len(self.precision)
-        first, second, _ = triangle(width, rows.device)
-        twice_off_diagonal = (2 - (first == second).to(rows.dtype))[:, None]
-        moments = kernel.packed_products(self.design) + design_covariance(self.covariance, width)
-        table = kernel.as_table(moments * self._weights)
-        of_columns = (torch.cat([moments, self.covariance]) * twice_off_diagonal.repeat(2, 1)).T.contiguous()
-        variance = self.noise[col_index]
-        row_index, order = row_index.sort()
-        for span, _, block in pattern.blocks(kernel.block_height(width)):
-            inverse = kernel.systems(block.row_sums(table), self.precision)
-            invert_positive_(inverse)
-            own = kernel.packed_products(kernel.with_ones(rows[span, :-1]))
-            of_rows = torch.cat([pack(inverse) * self.noise.mean(), own]).T.contiguous()
-            low, high = torch.searchsorted(row_index, row_index.new_tensor([span.start, span.stop])).tolist()
-            asked = order[low:high]
-            variance[asked] += pair_dots(of_rows, of_columns, row_index[low:high] - span.start, col_index[asked]).relu()
-        return self.scale * variance.sqrt()
-
     @property
-    def _weights(self) -> Tensor:
+    def column_weights(self) -> Tensor:
+        """The inverse of each column's noise, relative to the mean noise."""
         assert self.noise is not None
         return self.noise.mean() / self.noise
 
@@ -117,7 +99,7 @@ class ColumnModel:
         shift = None if prior_mean is None else product(prior_mean, self.precision)
         if self.covariance is None:
             return design, targets, self.precision, shift, pattern, None
-        width, weights = len(self.precision), self._weights
+        width, weights = len(self.precision), self.column_weights
         with_offset = -pattern.row_sums((offset_covariance(self.covariance, width) * weights).T)
         return (
             design * weights.sqrt()[:, None],

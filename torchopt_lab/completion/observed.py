@@ -1,6 +1,7 @@
 """The known entries of a matrix."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -10,11 +11,14 @@ from torch import Tensor
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.sparse import is_sparse
 from torchopt_lab.core.types import SciPySparse, TensorLike
 
 MAX_SIZE = 2**31 - 2
 """Indices are int32, which bounds the rows, the columns and the entries."""
 
+_LEAST_LINES, _DISTINCT_PAIRS = 5, 0.8
+"""A table looks like lines of ratings if it has this many, and this share of its pairs of ids differ."""
 _ORDER_CHECK_ENTRIES = 2**18
 """The order is checked piece by piece, so that it needs no copy of all the indices."""
 
@@ -168,6 +172,26 @@ def with_columns(observed: Any, n_cols: int) -> Observed:
         hint = " Is it transposed?" if observed.shape[0] == n_cols else ""
         raise InputError(f"observed has {observed.shape[1]} columns, but the model has {n_cols}.{hint}")
     return observed
+
+
+def warn_if_lines(observed: Any) -> None:
+    """For a table of user, item and rating, perhaps with a time, which would be fitted as a matrix."""
+    shape: Sequence[int] = getattr(observed, "shape", ())
+    if isinstance(observed, Observed) or is_sparse(observed) or len(shape) != 2 or shape[1] not in (2, 3, 4):
+        return
+    remedy = "For lines of user, item and rating, use torchopt_lab.estimators.Recommender, or Observed.from_coo."
+    try:
+        table = checks.as_tensor("observed", observed).detach()
+    except InputError as error:
+        raise InputError(f"{error} {remedy}") from None
+    ids = table[:, :2].double()
+    if len(ids) < _LEAST_LINES or not (ids.frac() == 0).all() or ids.min() < 0:
+        return
+    # Users and items come back, but few pairs do.
+    counts = [len(side.unique()) for side in ids.T]
+    if max(counts) < len(ids) and len(ids.unique(dim=0)) > _DISTINCT_PAIRS * len(ids):
+        message = f"observed is taken as a matrix of {shape[1]} columns, but its first two look like ids. {remedy}"
+        warnings.warn(message, UserWarning, stacklevel=4)
 
 
 def check_dense(observed: Observed, cell_bytes: int) -> None:

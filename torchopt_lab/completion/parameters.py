@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchopt_lab.completion.implicit_rows import ImplicitModel
 from torchopt_lab.completion.model import ColumnModel
 from torchopt_lab.completion.observed import Observed
 from torchopt_lab.completion.problem import PARAMETER_STREAM, Fit
@@ -36,6 +37,7 @@ class Parameters(NamedTuple):
     count_range: Tensor
     covariance: Tensor | None
     noise_variance: Tensor | None
+    noise_freedom: Tensor | None
 
     @classmethod
     def of(cls, module: nn.Module) -> "Parameters":
@@ -61,8 +63,12 @@ class Parameters(NamedTuple):
         *,
         biases: bool,
         on_sphere: bool,
+        confidence: float | None,
     ) -> FoldedRows:
-        """These rows under the model, in their own precision. A `ridge` stands in for the stored `precision`."""
+        """These rows under the model, in their own precision. A `ridge` stands in for the stored `precision`.
+
+        A `confidence` makes them implicit feedback.
+        """
         checks.same_device(observed=observed.values, model=self.center, features=features, row_features=row_features)
         dtype = working_dtype(observed.values)
         own = self.to(dtype)
@@ -75,9 +81,11 @@ class Parameters(NamedTuple):
             # `als` splits the values' scale between its two sides; the published methods keep |S| = 1.
             ridge = checks.penalty("ridge", ridge) / (1.0 if on_sphere else own.scale)
             precision = ridge * torch.eye(len(precision), dtype=dtype, device=precision.device)
-        model = ColumnModel(
-            columns, biases, own.center, own.scale, precision, own.empty_row, own.covariance, own.noise_variance
-        )
+        means = columns, biases, own.center, own.scale, precision, own.empty_row
+        if confidence is None:
+            model = ColumnModel(*means, own.covariance, own.noise_variance, own.noise_freedom)
+        else:
+            model = ImplicitModel(*means, confidence=confidence)
         row_features = None if row_features is None else row_features.to(dtype)
         return FoldedRows(model, observed, own.row_prior, own.count_range, row_features)
 
@@ -90,6 +98,7 @@ def random_parameters(
     seed: int,
     *,
     bayes: bool,
+    free_columns: bool,
     biases: bool,
     ridge: float,
 ) -> Parameters:
@@ -106,7 +115,7 @@ def random_parameters(
     n_features = 0 if features is None else features.shape[1]
     n_row_features = 0 if row_features is None else row_features.shape[1]
     return Parameters(
-        columns=random_vectors(n_cols, 1.0) if bayes or not n_features else None,
+        columns=random_vectors(n_cols, 1.0) if free_columns or not n_features else None,
         feature_weights=random_vectors(n_features, n_features**-0.5) if n_features else None,
         row_prior=like.new_zeros(COUNT_INPUTS + n_row_features, width) if bayes or n_row_features else None,
         center=like.new_zeros(()),
@@ -116,6 +125,7 @@ def random_parameters(
         count_range=like.new_ones(2),
         covariance=like.new_zeros(width * (width + 1) // 2, n_cols) if bayes else None,
         noise_variance=like.new_ones(n_cols) if bayes else None,
+        noise_freedom=like.new_full((), math.inf) if bayes else None,
     )
 
 
@@ -124,8 +134,7 @@ def fitted_parameters(fit: Fit, features: Tensor | None) -> Parameters:
     model, columns = fit.model, None
     if features is None or fit.feature_weights is None:
         columns = model.columns
-    elif model.covariance is not None:
-        # Only under `bayes` may a column depart from what its features predict.
+    elif fit.free_columns:
         columns = model.columns - features @ fit.feature_weights
     parameters = Parameters(
         columns=columns,
@@ -138,6 +147,7 @@ def fitted_parameters(fit: Fit, features: Tensor | None) -> Parameters:
         count_range=model.scale.new_ones(2) if fit.count_range is None else fit.count_range,
         covariance=model.covariance,
         noise_variance=model.noise,
+        noise_freedom=model.noise_freedom,
     )
     # Laid out as the module's copies will be, so that products with either round alike.
     return Parameters._make([None if tensor is None else tensor.contiguous() for tensor in parameters])

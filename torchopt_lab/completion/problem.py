@@ -24,6 +24,7 @@ from torchopt_lab.core.reduce import Reduce, one_process
 from torchopt_lab.core.types import MatrixLike, TensorLike
 
 START_STREAM, SAMPLE_STREAM, STEP_ROWS_STREAM, STEP_ENTRIES_STREAM, PARAMETER_STREAM = range(5)
+WIDENING_STREAM, SPREAD_STREAM = range(5, 7)
 """Each use of randomness draws from a stream of its own, so that none shifts another."""
 ROUNDING_UNITS = 16
 """A difference under this many machine epsilons of the values is taken to be rounding."""
@@ -39,7 +40,7 @@ _POWER_STEPS = 3
 _PIECE = 2**18
 """Values are summed this many at a time, so that streamed ones are never held whole."""
 _LARGEST_VALUE = 1e150
-"""Just under the square root of the largest float64."""
+"""Sums of many such squares still fit in float64."""
 _NEGLIGIBLE_EIGENVALUE = 1e-14
 """Relative to the largest: near the rounding of a Gram matrix in float64."""
 
@@ -127,10 +128,10 @@ class Problem:
         used = (self.col_counts > 0)[:, None]
         return torch.where(used, columns, (columns * used).sum(0) / self.totals.used_cols)
 
-    def leading_singular_vectors(self, values: Tensor) -> Tensor:
+    def leading_singular_vectors(self, values: Tensor, count: int | None = None) -> Tensor:
         """Roughly the leading right singular vectors of the matrix that holds `values` and is zero elsewhere."""
-        pattern = self.pattern
-        basis = randomness.normal(randomness.stream(self.seed, 0, START_STREAM), (pattern.n_cols, self.rank), values)
+        pattern, count = self.pattern, count or self.rank
+        basis = randomness.normal(randomness.stream(self.seed, 0, START_STREAM), (pattern.n_cols, count), values)
         for _ in range(_POWER_STEPS):
             basis = _orthonormal(self.reduce(pattern.col_sums(pattern.row_sums(basis, values), values)))
         return basis
@@ -267,6 +268,8 @@ class Fit(NamedTuple):
     rows: Tensor | None = None
     """The rows' vectors and the separable objective, if the method has them already."""
     objective: Tensor | None = None
+    free_columns: bool = False
+    """Whether a column may depart from what its features predict."""
 
 
 class CompletionSolver(Solver[State], Protocol[State]):

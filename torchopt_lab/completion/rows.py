@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchopt_lab.completion import spread
 from torchopt_lab.completion.model import ColumnModel
 from torchopt_lab.completion.observed import Observed, check_dense, pattern_of
 from torchopt_lab.completion.pattern import Pattern
@@ -47,7 +48,8 @@ class FoldedRows:
 
     def deviations(self, rows: TensorLike, cols: TensorLike) -> Tensor:
         asked, rows, cols = self._asked(rows, cols)
-        deviations = self.model.deviations(pattern_of(asked.observed), asked.vectors(), rows.flatten(), cols.flatten())
+        pattern, values, _ = asked._problem()
+        deviations = spread.deviations(self.model, pattern, values, asked.vectors(), rows.flatten(), cols.flatten())
         return deviations.view(rows.shape).to(self.observed.values.dtype)
 
     def _problem(self) -> tuple[Pattern, Tensor, Tensor | None]:

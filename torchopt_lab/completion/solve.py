@@ -10,6 +10,7 @@ from torch import Tensor
 from torchopt_lab.completion import sphere
 from torchopt_lab.completion.als import AlternatingLeastSquares
 from torchopt_lab.completion.bayes import VariationalBayes
+from torchopt_lab.completion.implicit import CONFIDENCE, ImplicitLeastSquares
 from torchopt_lab.completion.model import Factors
 from torchopt_lab.completion.observed import Observed
 from torchopt_lab.completion.parameters import Parameters, fitted_parameters, random_parameters
@@ -25,12 +26,15 @@ from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.result import Result, Status, status_where
 
 METHODS = ("bayes", "als", "fastimpute", "projimpute")
+"""Those that predict the entries' values. `implicit` predicts where the entries are."""
 MAX_RANK = 1000
 """Every row and column has a rank x rank system, which at this rank holds a million numbers."""
 _SWEEPS = 500
 """The default `max_iter` of `bayes` and `als`: a backstop, since they stop on `tol`."""
 _BAYES_TABLES, _OTHER_TABLES = 10, 3
 """About how many tables of the products of each column's factors a method holds at its peak."""
+_IMPLICIT_COPIES = 8
+"""About how many matrices of the size of V the implicit method holds."""
 _ROW_COPIES = 4
 """About how many matrices of the size of U a sweep holds."""
 _FEATURE_BYTES = 24
@@ -60,16 +64,21 @@ class Method:
     angle: float
     angle_decay: float
     cold_start: bool = False
+    confidence: float | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("method", self.name, METHODS)
+        checks.one_of("method", self.name, (*METHODS, "implicit"))
         checks.one_of("noise", self.noise, ("shared", "per_column"))
         if self.name != "als" and self.biases != (self.name == "bayes"):
             raise InputError(f"method={self.name!r} cannot take biases={self.biases}. Only 'als' offers the choice.")
         if self.name != "bayes" and self.noise != "shared":
             raise InputError(f"noise={self.noise!r} needs method='bayes', not {self.name!r}.")
-        if self.name != "bayes" and self.cold_start:
-            raise InputError(f"cold_start needs method='bayes'; {self.name!r} never takes an empty column as rare.")
+        if self.name != "implicit" and self.confidence is not None:
+            raise InputError(f"confidence belongs to method='implicit', not {self.name!r}.")
+        if self.cold_start and not self.has_free_columns:
+            raise InputError(
+                f"cold_start needs method='bayes' or 'implicit'; {self.name!r} never takes an empty column as rare."
+            )
         if not self.on_sphere and (self.angle, self.angle_decay) != (sphere.PUBLISHED_ANGLE, 1.0):
             raise InputError(f"angle and angle_decay belong to 'fastimpute' and 'projimpute', not {self.name!r}.")
         if self.angle_decay > 1:
@@ -81,6 +90,11 @@ class Method:
         return self.name in ("fastimpute", "projimpute")
 
     @property
+    def has_free_columns(self) -> bool:
+        """Whether features only set the columns' prior mean."""
+        return self.name in ("bayes", "implicit")
+
+    @property
     def default_max_iter(self) -> int:
         return sphere.PUBLISHED_STEPS if self.on_sphere else _SWEEPS
 
@@ -90,6 +104,8 @@ class Method:
         checks.check_memory(f"rank {rank} on {n_cols:,} columns", size, "Lower the rank.")
 
     def _column_numbers(self, n_cols: int, rank: int) -> int:
+        if self.name == "implicit":
+            return _IMPLICIT_COPIES * n_cols * rank
         return (_BAYES_TABLES if self.name == "bayes" else _OTHER_TABLES) * n_cols * rank**2 // 2
 
     def _check_fit_memory(self, problem: Problem) -> None:
@@ -111,6 +127,8 @@ class Method:
             raise InputError("observed has no entries, so there is nothing to fit.")
         if self.name == "bayes":
             return VariationalBayes(problem, self.noise == "per_column", self.cold_start)
+        if self.confidence is not None:
+            return ImplicitLeastSquares(problem, ridge, self.confidence, self.cold_start)
         if problem.features is not None and not problem.features[problem.col_counts > 0].any():
             raise InputError(f"features is zero on every observed column, so {self.name!r} could only predict zero.")
         if self.name == "als":
@@ -122,12 +140,20 @@ class Method:
         self, n_cols: int, rank: int, features: Tensor | None, row_features: Tensor | None, seed: int
     ) -> Parameters:
         """The tensors of a new model."""
-        if row_features is not None and self.on_sphere:
+        if row_features is not None and self.name not in ("bayes", "als"):
             raise InputError(f"method={self.name!r} cannot use row_features. Use 'bayes' or 'als'.")
         self.check_memory(n_cols, rank)
         ridge = sphere.PUBLISHED_RIDGE if self.on_sphere else 1.0
         return random_parameters(
-            n_cols, rank, features, row_features, seed, bayes=self.name == "bayes", biases=self.biases, ridge=ridge
+            n_cols,
+            rank,
+            features,
+            row_features,
+            seed,
+            bayes=self.name == "bayes",
+            free_columns=self.has_free_columns,
+            biases=self.biases,
+            ridge=ridge,
         )
 
     def fold_in(
@@ -139,7 +165,15 @@ class Method:
         ridge: float | Tensor | None,
     ) -> FoldedRows:
         """These rows under a model of this method."""
-        return parameters.fold_in(observed, features, row_features, ridge, biases=self.biases, on_sphere=self.on_sphere)
+        return parameters.fold_in(
+            observed,
+            features,
+            row_features,
+            ridge,
+            biases=self.biases,
+            on_sphere=self.on_sphere,
+            confidence=self.confidence,
+        )
 
 
 class Settings(NamedTuple):
@@ -164,12 +198,15 @@ def read_settings(
     max_iter: int | None,
     time_limit: float | None,
     seed: int,
+    confidence: float | None = None,
 ) -> Settings:
     """The options that the layer and the trainer have in common, checked and with their defaults filled in."""
     rank, seed = checks.whole_number("rank", rank, 1, MAX_RANK), checks.whole_number("seed", seed, 0)
     angle, angle_decay = checks.real_number("angle", angle), checks.real_number("angle_decay", angle_decay)
     biases = method == "bayes" if biases is None else bool(biases)
-    chosen = Method(method, biases, noise, angle, angle_decay, bool(cold_start))
+    if confidence is not None or method == "implicit":
+        confidence = checks.real_number("confidence", CONFIDENCE if confidence is None else confidence, allow_zero=True)
+    chosen = Method(method, biases, noise, angle, angle_decay, bool(cold_start), confidence)
     limits = Limits(tol, chosen.default_max_iter if max_iter is None else max_iter, time_limit)
     if ridge is not None and method == "bayes":
         raise InputError("method='bayes' learns its own regularisation. Leave ridge out, or use method='als'.")

@@ -120,6 +120,22 @@ def real_number(name: str, value: Any, *, allow_zero: bool = False, allow_infini
     return number
 
 
+def finite_number(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def device(name: str, value: str | torch.device) -> torch.device:
+    """One that is here, and has float64."""
+    try:
+        found = torch.device(value)
+        torch.ones(1, dtype=torch.float64, device=found).item()
+    except Exception as error:  # Each backend has its own way to be absent.
+        raise InputError(f"{name} {value} is not available here, or lacks float64. Use {name} cpu.") from error
+    return found
+
+
 def penalty(name: str, value: Any, *, allow_zero: bool = True) -> float | Tensor:
     """A penalty weight: a plain float, or a scalar tensor left as it is so that it can be learned."""
     if not isinstance(value, Tensor):

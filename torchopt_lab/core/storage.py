@@ -14,7 +14,10 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.layer import Layer
 
 FORMAT = "torchopt-lab"
-VERSION = 1
+VERSION = 2
+"""Version 1 had no estimators, and its completion models no `noise_freedom`."""
+_HOMES = {"Recommender": "estimators.recommender", "RatingsModel": "estimators.ratings_model"}
+"""The kinds that are not among the modules."""
 _FOLDER = 0x10
 """The bit of a zip entry's attributes that marks a folder."""
 
@@ -31,25 +34,49 @@ class StoredModel(Layer):
         raise NotImplementedError
 
 
-def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Stores a torchopt-lab model. An existing file is replaced only once the new one is complete.
+class StoredEstimator:
+    """An estimator that `save` can store."""
+
+    def stored(self) -> dict[str, Any]:
+        """Its fit, as tensors and plain values."""
+        raise NotImplementedError
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "StoredEstimator":
+        raise NotImplementedError
+
+
+def packed(model: StoredModel | StoredEstimator) -> dict[str, Any]:
+    kind = type(model).__name__
+    if isinstance(model, StoredEstimator):
+        return {"kind": kind, "state": model.stored()}
+    return {"kind": kind, "arguments": model.arguments(), "state": dict(model.state_dict()), "metadata": model.metadata}
+
+
+def unpacked(content: dict[str, Any]) -> Any:
+    kind: Any = _model_class(content["kind"])
+    if issubclass(kind, StoredEstimator):
+        return kind.restored(content["state"])
+    model = kind(**content["arguments"])
+    model.load_state_dict(content["state"], assign=True)
+    model.metadata = content["metadata"]
+    return model
+
+
+def save(model: nn.Module | StoredEstimator, path: str | os.PathLike[str]) -> None:
+    """Stores a torchopt-lab model or estimator. An existing file is replaced only once the new one is complete.
 
     Raises:
         InputError: If the module holds no fit, or its `metadata` holds more than tensors and plain values.
     """
     kind = type(model).__name__
-    if not isinstance(model, StoredModel) or _model_class(kind) is not type(model):
+    if not isinstance(model, StoredModel | StoredEstimator) or _model_class(kind) is not type(model):
         raise InputError(
             f"save stores the models that hold a fit, and {kind} is not one. Store a linear solution as "
             "LinearPredictor(*solution), and any other module with torch.save on its state_dict()."
         )
-    content = {
-        "format": FORMAT,
-        "version": VERSION,
-        "kind": kind,
-        "arguments": _plain(model.arguments(), "arguments"),
-        "state": _plain(dict(model.state_dict()), "state"),
-        "metadata": _plain(model.metadata, "metadata"),
+    content = {"format": FORMAT, "version": VERSION} | {
+        name: _plain(part, name) for name, part in packed(model).items()
     }
     # Through memory, because torch reports a full disk as an obscure RuntimeError.
     buffer = io.BytesIO()
@@ -71,16 +98,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     content = read_archive(path, unusable)
     if content.get("format") != FORMAT or not isinstance(content.get("version"), int):
         raise InputError(unusable)
-    model_class = _model_class(content.get("kind"))
-    if content["version"] > VERSION or model_class is None:
+    if content["version"] > VERSION or _model_class(content.get("kind")) is None:
         raise InputError(f"{path} was saved by a newer torchopt-lab. Upgrade to read it.")
     try:
-        model = model_class(**content["arguments"])
-        model.load_state_dict(content["state"], assign=True)
-        model.metadata = content["metadata"]
+        return unpacked(content)
     except (KeyError, TypeError, RuntimeError, InputError) as error:
         raise InputError(f"{path} is damaged: its parts do not make a {content['kind']}. Save it again.") from error
-    return model
 
 
 def read_archive(path: str | os.PathLike[str], unusable: str) -> dict[str, Any]:
@@ -103,10 +126,10 @@ def read_archive(path: str | os.PathLike[str], unusable: str) -> dict[str, Any]:
     return content
 
 
-def _model_class(kind: object) -> type[StoredModel] | None:
+def _model_class(kind: object) -> type | None:
     # Looked up by name when needed, since the modules import this file.
-    found = getattr(import_module("torchopt_lab.modules"), str(kind), None)
-    return found if isinstance(found, type) and issubclass(found, StoredModel) else None
+    found = getattr(import_module(f"torchopt_lab.{_HOMES.get(str(kind), 'modules')}"), str(kind), None)
+    return found if isinstance(found, type) and issubclass(found, StoredModel | StoredEstimator) else None
 
 
 def _plain(value: Any, where: str) -> Any:

@@ -31,7 +31,7 @@ _ACTIVE_CUT = 1e-5
 _MASTER_GAP = 0.1
 """The master need only close all but this fraction of the gap that is left."""
 _SMOOTH_CUTS = 3
-"""So many cuts cut_and_minimise one z if the objective is smooth in theta."""
+"""So many cuts settle one z if the objective is smooth in theta."""
 _FRACTIONS = np.array([[0.1], [0.01]])
 """Of the way from the best theta to the master's."""
 

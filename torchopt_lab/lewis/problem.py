@@ -17,7 +17,7 @@ _LEAST_LOG_WEIGHT = -600.0
 _ROUNDS = 12
 """The most repetitions of Cholesky QR. Each recovers about half of float64's digits of conditioning."""
 _BLOCK_CELLS = 2**16
-"""The numbers in one block of columns: 512 kB, which stays in the cache."""
+"""The numbers in one block of columns, so that it stays in the cache. A large batch gets more."""
 
 
 class Frame(NamedTuple):

@@ -22,7 +22,7 @@ def conjugate_gradient(apply: Operator, rhs: Tensor, diagonal: Tensor, steps: in
 
 
 def conjugate_gradient_within(
-    apply: Operator, rhs: Tensor, diagonal: Tensor, tol: float, max_steps: int
+    apply: Operator, rhs: Tensor, diagonal: Tensor, tol: float, max_steps: int, per_check: int = _STEPS_PER_CHECK
 ) -> tuple[Tensor, Tensor]:
     """Likewise for one system per batch item, each left alone once its relative residual is within `tol`.
 
@@ -31,7 +31,7 @@ def conjugate_gradient_within(
     iterates = _iterates(apply, rhs, diagonal, tuple(range(1, rhs.ndim)), tol)
     solution, first, _ = next(iterates)
     energy = first
-    for _, energy, moving in islice(iterates, _STEPS_PER_CHECK - 1, max_steps, _STEPS_PER_CHECK):  # noqa: B007
+    for _, energy, moving in islice(iterates, per_check - 1, max_steps, per_check):  # noqa: B007
         if not moving.any():
             break
     return solution, (energy / first).where(first != 0, 0.0).sqrt().flatten()

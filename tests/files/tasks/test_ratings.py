@@ -1,7 +1,7 @@
 import pytest
 
 from torchopt_lab import InputError
-from torchopt_lab.files.tasks.ratings import find_roles
+from torchopt_lab.files.tasks.roles import find_roles
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date, timedelta
 
 import numpy as np
+import pyarrow as pa
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.files.tables.columns import checked_numbers
 from torchopt_lab.files.tables.table import Table
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -15,6 +18,7 @@ _TIME = re.compile(r"(?:t|,?\s+)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[ap]m)?\s*
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _PARTS = re.compile(r"[\s,./\-年月]+".join([_PART] * 3) + r"[.日]?", re.ASCII)
+_DAY = 86_400
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
@@ -25,6 +29,36 @@ def read_dates(table: Table, column: int, order: str | None) -> np.ndarray:
     if any(map(_is_serial, spellings)):
         table.notes.append(f"{table.path}: numbers in {table.names[column]} were read as Excel's days since 1900.")
     return parse_dates(spellings, order, lambda index: table.place(int((codes == index).argmax()), column))[codes]
+
+
+def read_moments(table: Table, column: int) -> np.ndarray:
+    """Numbers that put the rows in order of time. The column holds numbers, or dates with or without a time of day."""
+    if table.is_numeric(column):
+        return checked_numbers(table, column, what="time")
+    encoded = table.text(column).dictionary_encode()
+    spellings, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        with suppress(pa.ArrowInvalid):
+            return encoded.dictionary.cast(kind).cast(pa.int64()).to_numpy()[codes]
+    clocks = [_TIME.search(" ".join(cell[:80].lower().split())) for cell in spellings]
+    dates = [_TIME.sub("", " ".join(cell[:80].lower().split())) for cell in spellings]
+    distinct, first, places = np.unique(dates, return_index=True, return_inverse=True)
+    try:
+        days = parse_dates(
+            distinct.tolist(), None, lambda index: table.place(int((codes == first[index]).argmax()), column)
+        )
+    except InputError as error:
+        raise InputError(re.sub(r"Settle it with .*", "Write the dates as 2020-04-27.", str(error))) from None
+    seconds = np.array([0.0 if clock is None else _seconds_of_day(clock[0]) for clock in clocks])
+    return (days.astype(np.int64)[places] * _DAY + seconds)[codes]
+
+
+def _seconds_of_day(clock: str) -> float:
+    found = re.search(r"(\d+):(\d+)(?::([\d.]+))?\s*([ap]m)?\s*(?:([+-]\d\d):?(\d\d)?)?", clock)
+    assert found is not None
+    hour = int(found[1]) % 12 + 12 * (found[4] == "pm") if found[4] else int(found[1])
+    ahead = 3600 * int(found[5]) + 60 * int(found[5][0] + (found[6] or "0")) if found[5] else 0
+    return 3600 * hour + 60 * int(found[2]) + float(found[3] or 0) - ahead
 
 
 def parse_dates(cells: Sequence[str], order: str | None, place: Callable[[int], str]) -> np.ndarray:

@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.completion.observed import Observed
+from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.scaling import Scaling
-from torchopt_lab.files.tables.columns import note_lookalikes
+from torchopt_lab.files.tables.columns import checked_numbers, note_lookalikes
 from torchopt_lab.files.tables.encoding import feature_names
 from torchopt_lab.files.tables.table import Table
-from torchopt_lab.files.tasks.ratings import Described, Ids, Ratings, find_roles, read_features, read_ratings
+from torchopt_lab.files.tasks.described import Described, read_features
+from torchopt_lab.files.tasks.feedback import kind_of_values
+from torchopt_lab.files.tasks.ratings import Ids, Ratings, read_ratings
+from torchopt_lab.files.tasks.roles import find_lines, find_time
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class RatingsDataset:
     ratings: Ratings
     row_features: Described | None = None
     features: Described | None = None
+    feedback: str = "ratings"
 
     @classmethod
     def read(
@@ -33,18 +38,28 @@ class RatingsDataset:
         features: Table | None = None,
         row_features: Table | None = None,
         roles: Sequence[str | None] = (),
+        feedback: str | None = "ratings",
+        time: str | bool = False,
     ) -> "RatingsDataset":
-        columns, row_ids, col_ids = find_roles(table, roles), Ids(), Ids()
+        """A `feedback` of None is told from the file. `time` is the name of a column of times, or True to find it."""
+        columns, row_ids, col_ids = find_lines(table, roles, feedback), Ids(), Ids()
         names = [table.names[column] for column in columns] if table.has_header else ["row", "column", "value"]
-        ratings = merge_repeats(read_ratings(table, columns, row_ids, col_ids), table)
+        time_column = find_time(table, None if time is True else time, columns) if time else None
+        lines = read_ratings(table, columns, row_ids, col_ids, time_column)
+        if feedback is None:
+            feedback = _assumed_feedback(table, names[2] if len(columns) > 2 else None, lines)
+        if not len(lines := merge_repeats(lines, table, feedback, columns)):
+            raise InputError(f"{table.path}: every count is zero, so nothing was chosen. Check --value and --feedback.")
         for ids, name in zip((row_ids, col_ids), names, strict=False):
             note_lookalikes(table, ids.names, name)
         of_rows = None if row_features is None else read_features(row_features, row_ids, names[0])
         of_cols = None if features is None else read_features(features, col_ids, names[1])
-        return cls(names, row_ids, col_ids, ratings, of_rows, of_cols)
+        return cls([*names, "count"][:3], row_ids, col_ids, lines, of_rows, of_cols, feedback)
 
     @property
     def dtype(self) -> torch.dtype:
+        if self.feedback == "implicit":
+            return torch.float32
         return self.dtype_for(self.ratings.values.min(), self.ratings.values.max())
 
     @staticmethod
@@ -54,10 +69,29 @@ class RatingsDataset:
         return torch.float32 if 1e-9 < size < 1e9 and high - low > 0.01 * size else torch.float64
 
 
-def merge_repeats(ratings: Ratings, table: Table) -> Ratings:
-    merged = ratings.merged()
-    if len(merged) < len(ratings):
-        table.notes.append(f"{table.path}: {len(ratings) - len(merged):,} line(s) repeat a pair, and were averaged.")
+def _assumed_feedback(table: Table, value_name: str | None, lines: Ratings) -> str:
+    if value_name is None:
+        table.notes.append(f"{table.path} has no values, so each line is a click. For ratings, name them with --value.")
+        return "implicit"
+    feedback, reason = kind_of_values(value_name, lines.values)
+    if feedback == "implicit":
+        table.notes.append(
+            f"{table.path}: {value_name} {reason}, so it is taken as implicit feedback. --feedback ratings overrules."
+        )
+    return feedback
+
+
+def merge_repeats(lines: Ratings, table: Table, feedback: str, columns: Sequence[int]) -> Ratings:
+    """Ratings are averaged. Counts are added, and those of zero left out."""
+    counts = feedback == "implicit"
+    if counts and lines.values.min() <= 0:
+        checked_numbers(table, columns[2], 0, blanks=True, remedy="Remove the line, or use --feedback ratings.")
+        table.notes.append(f"{table.path}: left out {np.count_nonzero(lines.values == 0):,} line(s) with a count of 0.")
+        lines = lines.take(lines.values > 0)
+    merged = lines.merged(add=counts)
+    if len(merged) < len(lines):
+        done = "added up" if counts else "averaged"
+        table.notes.append(f"{table.path}: {len(lines) - len(merged):,} line(s) repeat a pair, and were {done}.")
     return merged
 
 

@@ -1,0 +1,1 @@
+from .recommender import Recommender as Recommender
