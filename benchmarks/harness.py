@@ -52,6 +52,12 @@ class Bench:
             self.say(f"{name:<34}{seconds:9.3f} s {seconds / ours:7.1f}x   {accuracy(answer)}")
         return timings
 
+    @staticmethod
+    def seconds(run: Callable[[], Any]) -> float:
+        started = time.perf_counter()
+        run()
+        return time.perf_counter() - started
+
     def say(self, line: str) -> None:
         print(f"  {line}", flush=True)
 

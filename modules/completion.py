@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchopt_lab.completion.model import Factors
@@ -64,7 +65,6 @@ class MatrixCompletion(StoredModel):
           <https://doi.org/10.1109/MC.2009.263>
 
     Examples:
-        >>> import torch
         >>> nan = float("nan")
         >>> model = MatrixCompletion(n_cols=3, rank=1, method="als")
         >>> result = model.fit(torch.tensor([[1.0, 2.0, 3.0], [2.0, nan, 6.0], [nan, 6.0, 9.0]]))
@@ -275,6 +275,13 @@ class MatrixCompletion(StoredModel):
 
     def extra_repr(self) -> str:
         return f"n_cols={self.n_cols}, rank={self.rank}, method={self._method.name!r}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "noise_freedom" not in self._buffers:
+            self.register_buffer(
+                "noise_freedom", None if self.covariance is None else torch.full_like(self.scale, math.inf)
+            )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *options: Any) -> None:
         if self.noise_freedom is not None and (noise := state_dict.get(f"{prefix}noise_variance")) is not None:

@@ -232,3 +232,9 @@ class DELPHI(StoredModel):
             if isinstance(stored := state_dict.get(prefix + name), Tensor):
                 setattr(self, name, self.get_buffer(name).new_empty(stored.shape))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_fitter" in state:
+            # As release 0.1.0 pickled it.
+            state["_settings"] = state.pop("_fitter")
+        super().__setstate__(state)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
@@ -136,6 +137,17 @@ class SparseRegression(Layer):
 
     def extra_repr(self) -> str:
         return f"k={self.k}, method={self.method!r}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_engine" in state:
+            # As release 0.1.0 pickled it.
+            engine, linear = state.pop("_engine"), state.pop("_rules")
+            columns, own = (
+                (linear.pop("include"), linear.pop("exclude")),
+                (state["k"], state["fit_intercept"], state["method"]),
+            )
+            state["_settings"] = Settings(*own, *columns, engine.sample_size, engine.backend, engine.seed, linear)
+        super().__setstate__(state)
 
     def _current_settings(self) -> Settings:
         """The public attributes may have been assigned since the layer was built."""

@@ -1,9 +1,12 @@
 """A program written against a release keeps working: names are added, never removed, renamed or reordered."""
 
 import json
+import pickle
 
 import pytest
 
+from tests.contract.case import as_tuple
+from tests.contract.suite import assert_close, cases
 from tests.public_surface import surface
 from tests.test_imports import ROOT
 
@@ -17,3 +20,14 @@ def test_every_released_name_and_flag_takes_what_it_took(path):
         assert today[name][: len(positional)] == positional, name
         assert not [one for one in before if one not in today[name]], name
         assert all(default is not None for *_, default in (one for one in today[name] if one not in before)), name
+
+
+PICKLED = pickle.loads((ROOT / "tests/fixtures/layers-0.1.0.pickle").read_bytes())
+
+
+@cases(lambda case: case.name in PICKLED)
+def test_a_layer_that_the_release_pickled_still_answers(case):
+    layer, inputs = pickle.loads(PICKLED[case.name]), case.inputs(0)
+    assert_close(case.outputs(layer, inputs), as_tuple(case.reference(layer, *inputs)), case.accuracy)
+    if case.fit is not None:
+        case.fit(layer, *inputs)

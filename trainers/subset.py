@@ -12,7 +12,7 @@ from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Result
 from torchopt_lab.files.tasks.regression import regression_metadata
 from torchopt_lab.modules import LinearPredictor
-from torchopt_lab.subset.regression import Regression, squared_error
+from torchopt_lab.subset.least_squares import Regression, squared_error
 from torchopt_lab.subset.solve import Settings, SubsetResult, prepare
 from torchopt_lab.trainers.linear import LinearModule
 from torchopt_lab.trainers.tables import TableShard

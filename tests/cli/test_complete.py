@@ -86,7 +86,7 @@ def test_recommendations_are_unrated_ordered_and_inert(command, ratings):
     assert "=[bold]Film\\x1b[2J" in outcome.out and "\x1b" not in outcome.out
     top, rated = read("top.csv"), read("ratings.csv")
     assert len(top) + len(rated) == 60 * 41 and top.merge(rated, on=["user", "film"]).empty
-    assert (top.groupby("user")["prediction"].diff().dropna() <= 0).all()
+    assert (top.groupby("user")["score"].diff().dropna() <= 0).all()
     assert top["title"].str.startswith("'=").all()
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
     command.json("complete", "ratings.csv", "--features", "films.csv", "--for", "u3", "--out", "top.xlsx")
@@ -131,7 +131,7 @@ def test_seed_and_time_limit(command, ratings):
         ("user,film,rating\na,x,1\nb,y,inf\n", ["bad.csv"], "not finite"),
         ("user,film,rating\na,x,\n", ["bad.csv"], "no numbers"),
         ("film,year\nq,1\nr,2\n", ["ratings.csv", "--features", "bad.csv"], "no id"),
-        ("user,film,timestamp\na,x,1\nb,y,2\n", ["bad.csv"], "looks like a time"),
+        ("user,film,timestamp\na,x,1\nb,y,2\n", ["bad.csv", "--feedback", "ratings"], "looks like a time"),
         (None, ["ratings.csv", "--row-features", "films.csv"], "swapped"),
         (None, ["ratings.csv", "--rank", "0"], "at least 1"),
         (None, ["ratings.csv", "--holdout", "1"], "share"),
@@ -159,6 +159,7 @@ def test_the_demo(command):
     report = command.json("demo")
     assert report["rmse"] < 0.87 < 1 < report["baseline_rmse"] and "GroupLens" in report["credit"]
     assert all(film["title"] for film in report["top"]["1"])
+    assert report["ndcg"] > 2 * report["popularity_ndcg"] and "Godfather" in report["similar"]["858"][0]["title"]
 
 
 @pytest.mark.parametrize(("features", "allowed"), [(False, 0.845), (True, 0.820)])

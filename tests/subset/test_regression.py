@@ -17,8 +17,8 @@ from torchopt_lab.core.rows import Rows
 from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SparseRegression
 from torchopt_lab.subset import moments, search, selection, swaps
+from torchopt_lab.subset.least_squares import Regression
 from torchopt_lab.subset.perspective import Relaxation
-from torchopt_lab.subset.regression import Regression
 from torchopt_lab.subset.solve import METHODS, Settings, prepare
 
 SEEDS, KINDS = st.integers(0, 10**6), st.sampled_from(reference.KINDS)

@@ -27,8 +27,9 @@ def squared_error(z, theta, X, y):
 def completion(method, rows=41):
     options = {"rank": 2, "method": method, "max_iter": 9}
     sides = {"features": FEATURES, "row_features": ROW_FEATURES[:rows] if method in ("bayes", "als") else None}
-    plain = partial(modules.MatrixCompletion(12, **options, **sides).fit, MATRIX[:rows])
-    return trainers.CompletionModule(**options), trainers.ObservedData(MATRIX[:rows], **sides), plain
+    matrix = MATRIX[:rows].abs() if method == "implicit" else MATRIX[:rows]
+    plain = partial(modules.MatrixCompletion(12, **options, **sides).fit, matrix)
+    return trainers.CompletionModule(**options), trainers.ObservedData(matrix, **sides), plain
 
 
 def interpretable(method, rows=41):
@@ -68,7 +69,7 @@ def engine(method, rows=401):
 
 
 METHODS = {
-    completion: ["bayes", "als", "fastimpute", "projimpute"],
+    completion: ["bayes", "als", "fastimpute", "projimpute", "implicit"],
     interpretable: ["tree", "cutplanes", "optcomplete"],
     regression: ["tree", "strong", "exact", "stochastic"],
     svm: ["newton", "exact", "stochastic"],

@@ -81,6 +81,10 @@ METHODS = {
     engine: ["hybrid", "exact", "stochastic"],
 }
 RUNS = {f"{kind.__name__}-{name}": partial(kind, name) for kind, names in METHODS.items() for name in names} | {
+    "completion-implicit": lambda: (
+        trainers.CompletionModule(rank=2, method="implicit", ridge=2.0, max_iter=9),
+        trainers.ObservedData(INPUTS["matrix"].abs(), INPUTS["features"]),
+    ),
     "engine-constrained": constrained_engine,
     "regression-deep": lambda: (
         trainers.SparseRegressionModule(k=10, ridge=0.1),

@@ -22,9 +22,9 @@ from torchopt_lab.core.result import Result
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.outer_approximation import Method
+from torchopt_lab.subset.least_squares import NotFinite, Regression
 from torchopt_lab.subset.moments import check_size
 from torchopt_lab.subset.published import SubsetOracle
-from torchopt_lab.subset.regression import NotFinite, Regression
 from torchopt_lab.subset.rules import Columns, Rules
 from torchopt_lab.subset.selection import CutSelector, Selector, TreeSelector
 

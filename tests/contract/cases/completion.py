@@ -49,3 +49,15 @@ CASES = [
     Case(**case("fastimpute", "fastimpute", features=True, ridge=0.01)),
     Case(**case("projimpute", "projimpute", ridge=0.01)),
 ]
+
+
+def preferences(model, counts):
+    """Each row's weighted ridge regression on all the columns."""
+    columns, counts = model.columns + model.features @ model.feature_weights, counts.nan_to_num()
+    confidence = 1 + 3 * (1 + counts).log2()
+    matrices = (confidence[..., None] * columns).mT @ columns + model.ridge * torch.eye(2, dtype=columns.dtype)
+    return torch.linalg.solve(matrices, confidence * counts.clamp(max=1) @ columns) @ columns.T
+
+
+IMPLICIT = {"inputs": lambda seed: (reference.holed(seed).abs() + 0.01,), "reference": preferences}
+CASES.append(Case(**case("implicit", "implicit", features=True, ridge=0.3) | IMPLICIT))

@@ -225,3 +225,36 @@ def test_grouped_numbers_are_read_under_their_own_mark(cents, marks):
 @pytest.mark.parametrize("cell", ["1,23,4", "5²", "1_000", "0x10", "1e", "2024-01-02", "12 34"])
 def test_lookalikes_are_not_numbers(cell):
     assert not numbers.is_number(cell)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    "lines",
+    [
+        lambda body: ["a,b,c", *body],
+        lambda body: ["a,b,c", *body[:9000], "", *body[9000:], "", ""],
+        lambda body: ["a,b,c", *body, " 007 ,NA,", "1,2", "total,1,2"],
+        lambda body: ["a;b;c", *(line.replace(",", ";").replace(".", ",") for line in body)],
+        lambda body: ["A title,,", "a,b,c", *body],
+    ],
+)
+def test_a_long_file_reads_alike_by_the_fastest_way(tmp_path, monkeypatch, lines, newline):
+    body = [f"{row},x{row % 7},{row % 5}.5" for row in range(110_000)]
+    (tmp_path / "long.csv").write_bytes(newline.join(lines(body)).encode())
+
+    def read():
+        table = read_table(tmp_path / "long.csv")
+        labels, last = table.labels(0), table.line(len(table) - 1)
+        return (
+            table.names,
+            table.notes,
+            table.grid.dialect,
+            last,
+            labels.names,
+            np.nan_to_num(table.numbers(2)).tolist(),
+        )
+
+    fast = read()
+    monkeypatch.setattr("torchopt_lab.files.tables.delimited.split_bare", lambda *_: None)
+    monkeypatch.setattr("torchopt_lab.files.tables.number_column._LONG", 10**9)
+    assert fast == read()

@@ -87,9 +87,9 @@ def checked_numbers(
     return values
 
 
-def id_labels(table: Table, column: int, needed: np.ndarray | None = None) -> Labels:
-    """The ids of the rows in `needed` (all by default), none of which may be blank."""
-    labels = table.labels(column)
+def id_labels(table: Table, column: int, needed: np.ndarray | None = None, labels: Labels | None = None) -> Labels:
+    """The ids of the rows in `needed` (all by default), none of them blank. Pass the `labels` if they are known."""
+    labels = labels or table.labels(column)
     blank = labels.codes < 0 if needed is None else (labels.codes < 0) & needed
     if blank.any():
         raise InputError(f"{table.place(int(blank.argmax()), column)} is empty. Give it an id, or remove the line.")

@@ -14,6 +14,7 @@ import pyarrow.csv
 
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.tables.grid import Dialect, Grid, ReadOptions, check_shape
+from torchopt_lab.files.tables.text import decode
 
 # On a tie the earlier wins: a file with semicolons often has commas in its numbers, but not the reverse.
 _SEPARATORS = ("\t", "::", ";", ",", "|")
@@ -21,6 +22,8 @@ _COMMA_NUMBER = re.compile(r"-?(?:[0-9]+|[0-9]{1,3}(?:\.[0-9]{3})+)(?:,[0-9]+)?"
 _SAMPLE_CHARACTERS = 2**20
 _SAMPLE_ROWS = 200
 _BATCH_ROWS = 2**16
+_BARE_SAMPLE = 2**16
+_SPACES = [bytes([code]) for code in range(128) if chr(code).isspace() and chr(code) not in "\r\n"]
 
 
 def split(text: str, path: str | Path, options: ReadOptions, encoding: str) -> Grid:
@@ -36,6 +39,30 @@ def split(text: str, path: str | Path, options: ReadOptions, encoding: str) -> G
     separator = separator or _detect(text[:_SAMPLE_CHARACTERS])
     dialect = Dialect(separator, encoding, newline)
     return _split_regular(text, dialect, path) or _split_any(text, dialect, path)
+
+
+def split_bare(content: bytes, path: str | Path, options: ReadOptions) -> Grid | None:
+    """The fastest way, for a long regular file of ASCII with no quotes. It is never copied or decoded whole."""
+    if len(content) <= _SAMPLE_CHARACTERS or options.encoding or not content.isascii():
+        return None
+    if any(mark in content for mark in (b'"', b"\0")):
+        return None
+    sample = decode(content[: content.rfind(b"\n", 0, _BARE_SAMPLE) + 1], path)[0]
+    if not sample or sample.startswith(("sep=", "\n", "\r")):
+        return None
+    head = split(sample, path, options, "utf-8")
+    assert head.dialect is not None
+    separator, width = head.dialect.separator, len(head.columns)
+    if len(separator) > 1 or separator == " " or width < 2 or (head.widths != width).any():
+        return None
+    columns = _parsed(pa.py_buffer(content), separator, width, keep_empty_lines=True)
+    if columns is None:
+        return None
+    height = len(columns[0])
+    check_shape(path, height, width, height * width)
+    is_trimmed = not any(space in content for space in _SPACES if space != separator.encode())
+    widths = np.broadcast_to(np.int32(width), height)
+    return Grid(columns, np.arange(1, height + 1, dtype=np.int32), widths, head.dialect, is_trimmed=is_trimmed)
 
 
 def _reader(text: str, separator: str, *, strict: bool = False, quotes: bool = True) -> "Iterator[list[str]]":
@@ -96,20 +123,25 @@ def _split_regular(text: str, dialect: Dialect, path: str | Path) -> Grid | None
     if width < 2:
         return None
     check_shape(path, 1, width, width)
+    columns = _parsed(pa.py_buffer(body.encode()), separator, width)
+    if columns is None or (height := len(columns[0])) != body.count("\n"):
+        return None
+    return Grid(columns, np.arange(1, height + 1), np.full(height, width, dtype=np.int32), dialect)
+
+
+def _parsed(content: pa.Buffer, separator: str, width: int, *, keep_empty_lines: bool = False) -> list[pa.Array] | None:
+    """The columns as text, or None if some row has another width."""
     names = [str(index) for index in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(body.encode()),
+            content,
             pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=not keep_empty_lines),
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != body.count("\n"):
-        return None
-    columns = [column.combine_chunks() for column in table.columns]
-    return Grid(columns, np.arange(1, len(table) + 1), np.full(len(table), width, dtype=np.int32), dialect)
+    return [column.combine_chunks() for column in table.columns]
 
 
 def _has_irregular_quotes(text: str, separator: str) -> bool:

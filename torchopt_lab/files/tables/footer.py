@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchopt_lab.core.errors import InputError
@@ -12,6 +13,7 @@ from torchopt_lab.files.tables.table import Table
 
 _TOTALS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean|median):?", re.IGNORECASE)
 _LONGEST_FOOTER, _LEAST_SUMMED = 12, 8
+_SAMPLED_ROWS = 2000
 
 
 def footer_length(grid: Grid, rows: np.ndarray) -> int:
@@ -25,6 +27,8 @@ def footer_length(grid: Grid, rows: np.ndarray) -> int:
         end -= 1
     if end < len(rows) - remarks:
         return len(rows) - end
+    if rows[-1] - rows[0] + 1 == len(rows):
+        return 0
     # Where empty rows are everywhere, they set nothing apart.
     gaps = np.flatnonzero(np.diff(rows) > 1) + 1
     apart = gaps[gaps >= end]
@@ -58,6 +62,8 @@ def ends_in_sums(table: Table) -> bool:
         or not all(numbers.is_number(last[table.grid_columns[column]]) for column in filled)
     ):
         return False
+    if filled and len(table) > _SAMPLED_ROWS and _sample_outweighs(table, filled[0]):
+        return False
     for column in filled:
         try:
             values = table.numbers(column)
@@ -68,3 +74,13 @@ def ends_in_sums(table: Table) -> bool:
         ):
             return False
     return bool(filled)
+
+
+def _sample_outweighs(table: Table, column: int) -> bool:
+    """Whether a few rows, none negative, already add up to far more than the last. It saves reading them all."""
+    cells = table.stored(column).take(np.linspace(0, len(table) - 1, _SAMPLED_ROWS).astype(np.int64))
+    try:
+        values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowException:
+        return False
+    return bool(values.min() >= 0 and values[:-1].sum() > 10 * values[-1])

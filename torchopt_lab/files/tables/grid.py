@@ -54,6 +54,12 @@ class Grid:
     """Column names that the format keeps apart from the rows."""
     workbook: Workbook | None = None
     notes: list[str] = field(default_factory=list)
+    is_trimmed: bool = False
+    """Whether all cells are known to be text with no spaces around it."""
+
+    def text(self, cells: pa.Array) -> pa.Array:
+        """Some of its cells as trimmed text."""
+        return cells if self.is_trimmed else trimmed(cells)
 
     def cells(self, rows: np.ndarray) -> list[list[str]]:
         """A few rows as trimmed text."""

@@ -11,6 +11,8 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.tables import numbers
 from torchopt_lab.files.tables.grid import trimmed
 
+_LONG, _HEAD = 100_000, 2000
+
 
 class NumberColumn(NamedTuple):
     values: np.ndarray
@@ -35,6 +37,11 @@ class Marks(NamedTuple):
 
 
 def parse_column(cells: pa.Array, marks: Marks, place: Callable[[int], str]) -> NumberColumn:
+    if len(cells) > _LONG and pa.types.is_string(cells.type) and len(cells[:_HEAD].unique()) < _HEAD // 10:
+        # Few values, as ratings have: each is parsed once.
+        encoded = cells.dictionary_encode(null_encoding="encode")
+        if (distinct := _parse_plain(encoded.dictionary, marks)) is not None:
+            return NumberColumn(distinct.values.take(encoded.indices.to_numpy()), np.zeros(len(cells), dtype=bool))
     return _parse_plain(cells, marks) or _parse_each(trimmed(cells), marks, place)
 
 

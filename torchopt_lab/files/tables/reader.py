@@ -1,5 +1,6 @@
 """The one reader: from a path to a `Table`, whatever the format and layout."""
 
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.tables import binary, delimited, layout, text
 from torchopt_lab.files.tables.footer import ends_in_sums, footer_length
-from torchopt_lab.files.tables.grid import Grid, ReadOptions, trimmed
+from torchopt_lab.files.tables.grid import Grid, ReadOptions
 from torchopt_lab.files.tables.labels import clean_label, listing
 from torchopt_lab.files.tables.table import Table
 
@@ -26,8 +27,8 @@ def table_from_frame(frame: Any, name: str) -> Table:
 
 
 def _as_table(grid: Grid, path: str | Path, options: ReadOptions) -> Table:
-    filled = [pc.not_equal(trimmed(column), "").to_numpy(zero_copy_only=False) for column in grid.columns]
-    rows = np.flatnonzero(np.any(filled, axis=0)) if filled else np.empty(0, dtype=np.int64)
+    filled = [pc.binary_length(grid.text(column)).to_numpy() > 0 for column in grid.columns]
+    rows = np.flatnonzero(reduce(np.logical_or, filled)) if filled else np.empty(0, dtype=np.int64)
     if not len(rows):
         raise InputError(f"{path} is empty. Export it again.")
     notes, names = list(grid.notes), grid.names
@@ -42,15 +43,16 @@ def _as_table(grid: Grid, path: str | Path, options: ReadOptions) -> Table:
         rows = rows[:-footer]
     if not len(rows):
         raise InputError(f"{path} has a header but no data below it. If that line is data, pass --no-header.")
-    width = len(names) if names else int(np.bincount(grid.widths[rows]).argmax())
+    own = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+    width = len(names) if names else int(np.bincount(grid.widths[own]).argmax())
     for index in range(width, len(filled)):
-        if (extra := filled[index][rows]).any():
+        if (extra := filled[index][own]).any():
             raise InputError(
                 f"{path}, line {grid.lines[rows[extra.argmax()]]} has more than the table's {width} fields. Put quotes "
                 "around cells that hold the separator, or name the right one with --separator."
             )
-    columns = [index for index in range(width) if (names and names[index]) or filled[index][rows].any()]
-    if short := int((grid.widths[rows] <= columns[-1]).sum()):
+    columns = [index for index in range(width) if (names and names[index]) or filled[index][own].any()]
+    if short := int((grid.widths[own] <= columns[-1]).sum()):
         notes.append(f"{path}: {short:,} row(s) end early; their last cells count as missing.")
     labels = [(names[index] if names else "") or str(place + 1) for place, index in enumerate(columns)]
     table = Table(
@@ -69,6 +71,8 @@ def _read_grid(path: str | Path, options: ReadOptions) -> Grid:
         return binary.read_parquet(content, path)
     if form == "workbook":
         return binary.read_workbook(content, path, options.sheet)
+    if (bare := delimited.split_bare(content, path, options)) is not None:
+        return bare
     decoded, encoding = text.decode(content, path, options.encoding)
     grid = delimited.split(decoded, path, options, encoding)
     if encoding == "cp1252" and not options.encoding:

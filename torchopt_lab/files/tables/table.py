@@ -1,7 +1,8 @@
 """Named columns, as numbers or as labels, whose errors point at the file's own lines."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,6 +17,8 @@ from torchopt_lab.files.tables.labels import Labels, clean_label, listing, name_
 from torchopt_lab.files.tables.number_column import Marks, NumberColumn, parse_column
 
 _EVIDENCE_CELLS = 20_000
+_PLAIN_ID = r"^[0-9A-Za-z_-]+$"
+"""Such ids have one spelling, and need no cleaning."""
 
 
 @dataclass
@@ -93,12 +96,14 @@ class Table:
 
     def text(self, column: int) -> pa.Array:
         """The cells without the spaces around them."""
-        return trimmed(self.stored(column))
+        return self.grid.text(self.stored(column))
 
     def labels(self, column: int) -> Labels:
         """The column as ids, in order of first appearance. They are text: 007 is not 7, and NA is a name."""
         encoded = self.text(column).dictionary_encode()
         spellings = encoded.dictionary.to_pylist()
+        if pc.all(pc.match_substring_regex(encoded.dictionary, _PLAIN_ID)).as_py():
+            return Labels(encoded.indices.to_numpy(zero_copy_only=False), spellings)
         # Whole numbers that went through a float column, as they do beside one missing id.
         if all(re.fullmatch(r"[0-9]+\.0+|", spelling) for spelling in spellings):
             spellings = [spelling.partition(".")[0] for spelling in spellings]
@@ -106,6 +111,11 @@ class Table:
         cleaned = map(clean_label, spellings)
         codes = np.array([index.setdefault(name, len(index)) if name else -1 for name in cleaned], dtype=np.int32)
         return Labels(codes[encoded.indices.to_numpy()], list(index))
+
+    def all_labels(self, columns: Sequence[int]) -> list[Labels]:
+        """`labels` for several columns at once."""
+        with ThreadPoolExecutor(max(len(columns), 1)) as pool:
+            return list(pool.map(self.labels, columns))
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of what the column holds is numbers. Codes with leading zeros are not."""
@@ -121,6 +131,8 @@ class Table:
             words = pc.utf8_lower(self.text(column)).to_numpy(zero_copy_only=False)
             if np.isin(words[is_text], ("true", "false")).all():
                 return np.where(is_text, words == "true", np.nan)
+        if not is_text.any() and max(-values.min(), values.max()) <= numbers.LARGEST:
+            return values
         faults = (is_text, "a number"), (np.isinf(values), "finite")
         for wrong, cause in (*faults, (np.abs(values) > numbers.LARGEST, f"within {numbers.LARGEST:g} of zero")):
             if wrong.any():

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import re
 import stat
 import zipfile
@@ -57,7 +58,8 @@ def read_bytes(path: str | Path) -> bytes:
 
 def _read_file(path: str | Path) -> bytes:
     with open(path, "rb") as file:
-        return _read_all(file, path)
+        # A device or a pipe has no size to have been checked.
+        return file.read() if stat.S_ISREG(os.fstat(file.fileno()).st_mode) else _read_all(file, path)
 
 
 @lru_cache(2)

@@ -40,6 +40,11 @@ class Ids:
 
     def add(self, labels: Labels) -> np.ndarray:
         """The number of each row's id; new ids get new numbers."""
+        if not self._numbers:
+            self._numbers = dict(zip(labels.names, range(len(labels.names)), strict=True))
+            if len(self._numbers) == len(labels.names):
+                return labels.codes.astype(np.int32)
+            self._numbers = {}
         numbers = [self._numbers.setdefault(name, len(self._numbers)) for name in labels.names]
         return np.array([*numbers, -1], dtype=np.int32)[labels.codes]
 
@@ -81,36 +86,36 @@ class Ratings:
 
     def merged(self, *, add: bool = False) -> "Ratings":
         """Sorted by row and column. A repeated pair has its latest time, and its mean value or with `add` its sum."""
-        width = int(self.cols.max(initial=0)) + 1
-        keys = self.rows.astype(np.int64) * width + self.cols
+        if len(self) < 2:
+            return self
+        # Each key is the row, then the column, then the line's own number: sorting values beats sorting indices.
+        col_bits, line_bits = int(self.cols.max()).bit_length(), len(self).bit_length()
+        keys = self.rows.astype(np.int64)
+        keys <<= col_bits
+        keys |= self.cols
         if (keys[1:] > keys[:-1]).all():
             return self
-        keys, order = _sorted(keys)
-        first = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
-        if len(first) == len(keys):
-            return self.take(order)
-        values, kept = np.add.reduceat(self.values[order], first), order[first]
-        times = None if self.times is None else np.maximum.reduceat(self.times[order], first)
-        return Ratings(
-            self.rows[kept], self.cols[kept], values if add else values / np.diff(first, append=len(keys)), times
-        )
+        if int(self.rows.max()).bit_length() + col_bits + line_bits < 64:
+            keys <<= line_bits
+            keys |= np.arange(len(keys), dtype=np.int32)
+            keys.sort()
+            order = keys & (1 << line_bits) - 1
+            keys >>= line_bits
+        else:
+            order = np.argsort(keys, kind="stable")
+            keys = keys[order]
+        values, times = self.values.take(order), None if self.times is None else self.times.take(order)
+        if (keys[1:] == keys[:-1]).any():
+            first = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+            values = np.add.reduceat(values, first) / (1 if add else np.diff(first, append=len(keys)))
+            keys, times = keys[first], None if times is None else np.maximum.reduceat(times, first)
+        return Ratings((keys >> col_bits).astype(np.int32), keys.astype(np.int32) & (1 << col_bits) - 1, values, times)
 
     def updated(self, new: "Ratings", *, add: bool = False) -> "Ratings":
         """Merged with newer lines, which replace those of the same pair, or with `add` are added to them."""
         old = self if add else self.take(~np.isin(self.keys, new.keys))
         parts = (np.concatenate([getattr(old, name), getattr(new, name)]) for name in ("rows", "cols", "values"))
         return Ratings(*parts).merged(add=add)
-
-
-def _sorted(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The keys in order, and a stable argsort of them."""
-    bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits > 63:
-        order = np.argsort(keys, kind="stable")
-        return keys[order], order
-    # Sorting values is several times faster than sorting indices, so each key carries its own in its low bits.
-    tagged = np.sort(keys << bits | np.arange(len(keys)))
-    return tagged >> bits, tagged & (1 << bits) - 1
 
 
 def read_ratings(table: Table, roles: Sequence[int], row_ids: Ids, col_ids: Ids, time: int | None = None) -> Ratings:
@@ -124,7 +129,8 @@ def read_ratings(table: Table, roles: Sequence[int], row_ids: Ids, col_ids: Ids,
         table.notes.append(f"{table.path}: skipped {np.count_nonzero(missing):,} line(s) with no value.")
         values, known = values[~missing], ~missing
     rows, cols = (
-        ids.add(id_labels(table, column, known)) for ids, column in zip((row_ids, col_ids), roles, strict=False)
+        ids.add(id_labels(table, column, known, labels))
+        for ids, column, labels in zip((row_ids, col_ids), roles, table.all_labels(roles[:2]), strict=False)
     )
     times = None if time is None else read_moments(table if known is None else table.take(known), time)
     return Ratings(rows, cols, values, times)
