@@ -68,7 +68,7 @@ def test_damage_is_noticed(path, damage):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"version": 2}, "newer"), ({"metadata": Trap()}, "damaged"), ({"state": {}}, "damaged")]
+    ("change", "message"), [({"version": 3}, "newer"), ({"metadata": Trap()}, "damaged"), ({"state": {}}, "damaged")]
 )
 def test_foreign_content_is_refused_and_never_run(path, change, message):
     torch.save(torch.load(path) | change, path)

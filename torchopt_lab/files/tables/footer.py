@@ -27,7 +27,7 @@ def footer_length(grid: Grid, rows: np.ndarray) -> int:
         end -= 1
     if end < len(rows) - remarks:
         return len(rows) - end
-    if rows[-1] - rows[0] + 1 == len(rows):
+    if not len(rows) or rows[-1] - rows[0] + 1 == len(rows):
         return 0
     # Where empty rows are everywhere, they set nothing apart.
     gaps = np.flatnonzero(np.diff(rows) > 1) + 1
