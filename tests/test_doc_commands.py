@@ -33,18 +33,18 @@ def tables():
         "ratings": ratings.sample(frac=0.7, random_state=0),
         "pairs": ratings[["userId", "movieId"]],
         "movies": pd.DataFrame({"movieId": range(12), "genres": genres[:12]}),
-        "survey": rows.mask(rows > 1.5),
+        "air": rows.mask(rows > 1.5),
         "hitters": rows.assign(Salary=rows.sum(axis=1)),
-        "flowers": rows.assign(species=np.where(rows.a > 0, "iris", "rose")),
+        "forest": rows.assign(Cover_Type=np.where(rows.a > 0, "aspen", "pine")),
         "customers": rows.assign(churned=np.where(rows.a > 0, "yes", "no")),
         "new": rows[:5],
-        "points": rows,
+        "geyser": rows,
+        "eruptions": rows[:5],
         "candidates": pd.DataFrame(itertools.product([-1, 0, 1], repeat=3), columns=list("abc")),
         "components": rows.abs(),
         "targets": pd.DataFrame({"mixture": rows.abs().sum(axis=1)}),
         "scenarios": 10 + rows,
         "rewards": pd.DataFrame({"item": rows.columns, "reward": range(11, 18)}),
-        "friends": pd.DataFrame({"from": list("abcda"), "to": list("bcdac")}),
         "auctions": pd.DataFrame({"value": rows.a.abs(), "rival_bid": rows.b.abs()}),
         "series": pd.DataFrame(
             {"region": np.repeat(regions, 81), "date": days, "cases": cases.ravel(), "deaths": deaths.ravel()}
@@ -59,8 +59,9 @@ def samples(tmp_path_factory):
     for name, table in made.items():
         table.to_csv(folder / f"{name}.csv", index=False)
     for name in ("train", "test"):
-        dump_svmlight_file(made["points"], made["points"].a > 0, str(folder / f"{name}.libsvm"), zero_based=False)
+        dump_svmlight_file(made["geyser"], made["geyser"].a > 0, str(folder / f"{name}.libsvm"), zero_based=False)
     (folder / "control1.dat-s").write_text("1\n1\n2\n1\n0 1 1 2 1\n1 1 1 1 1\n1 1 2 2 1\n")
+    (folder / "G14.txt").write_text("4 5\n1 2 1\n2 3 1\n3 4 1\n4 1 1\n1 3 1\n")
     shutil.copy(ROOT / "configs/vaccine_allocation.yaml", folder / "campaign.yaml")
     shutil.copytree(ROOT / "configs/vaccine_allocation", folder / "vaccine_allocation")
     return folder
