@@ -165,11 +165,15 @@ def large_file(folder: str, *, rated: bool = False, shuffled: bool = False) -> s
 
 
 def reading(bench: Bench, **layout: bool) -> None:
-    """Ours also numbers the ids, sorts the lines and merges repeats."""
+    """The last also numbers the ids, sorts the lines and merges repeats, which pandas leaves to its user."""
     with tempfile.TemporaryDirectory() as folder:
         path = large_file(folder, **layout)
-        ours = {"ours": lambda: RatingsDataset.read(read_table(path), feedback=None).ratings}
-        bench.compare(ours | {"pandas.read_csv": partial(pd.read_csv, path)}, lambda lines: f"{len(lines):,} lines")
+        readers = {
+            "pandas.read_csv": lambda: len(pd.read_csv(path)),
+            "ours, the cells": lambda: len(read_table(path)),
+            "ours, numbered and sorted": lambda: len(RatingsDataset.read(read_table(path), feedback=None).ratings),
+        }
+        bench.compare(readers, lambda count: f"{count:,} lines")
 
 
 def all_lists(bench: Bench) -> None:
@@ -177,7 +181,7 @@ def all_lists(bench: Bench) -> None:
     (train, test), started = split(whole, 0), time.perf_counter()
     model, seen = Recommender().fit(train), matrix(train, whole)
     bench.say(f"tuned and fitted in {time.perf_counter() - started:.0f} s: {model.settings_}")
-    peer, users = peer_als(seen, _RANK, 40.0, _WEIGHT), np.arange(seen.shape[0])
+    peer, users = peer_als(seen, _RANK, 200.0, _WEIGHT), np.arange(seen.shape[0])
 
     def peer_lists() -> pd.DataFrame:
         items = peer.recommend(users, seen, N=10)[0].ravel()
@@ -242,7 +246,7 @@ WORKLOADS = {
     "MovieLens lists, from ratings": partial(list_quality, rated=True),
     "MovieLens lists, from bare lines": partial(list_quality, rated=False),
     "one implicit fit, MovieLens": partial(one_fit, data=movielens, ridge=40.0),
-    "one implicit fit, 5,000,000 planted lines": partial(one_fit, data=large, ridge=40.0),
+    "one implicit fit, 5,000,000 planted lines": partial(one_fit, data=large, ridge=200.0),
     "reading 5,000,000 ratings with times": partial(reading, rated=True),
     "reading 5,000,000 bare lines, shuffled": partial(reading, shuffled=True),
     "lists for 60,000 users of 10,000 items": all_lists,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import torch
 from torch import Tensor
 
@@ -51,7 +52,10 @@ def read_dataset(job: Job, feedback: str | None = "ratings", time: str | bool = 
     args = job.args
     features, row_features = (None if path is None else job.read(path) for path in (args.features, args.row_features))
     roles = args.row, args.column, args.value
-    return RatingsDataset.read(job.read(args.ratings), features, row_features, roles, feedback, time)
+    data = RatingsDataset.read(job.read(args.ratings), features, row_features, roles, feedback, time)
+    # Arrow would keep the memory of the file's cells, which is more than that of the numbers.
+    pa.default_memory_pool().release_unused()
+    return data
 
 
 def read_test(job: Job, data: RatingsDataset) -> Ratings | None:

@@ -18,7 +18,12 @@ from torchopt_lab.files.tasks.ratings import Ids
 
 def id_text(label: object) -> str:
     """Ids are matched as text, so that 7, 7.0 and '7' are one, whether they come from a frame or a file."""
-    if isinstance(label, Real) and not isinstance(label, Integral) and float(label).is_integer():
+    if (
+        type(label) not in (int, str)
+        and isinstance(label, Real)
+        and not isinstance(label, Integral)
+        and float(label).is_integer()
+    ):
         return str(int(float(label)))
     return str(label)
 

@@ -16,8 +16,8 @@ from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.estimators.recommending.interactions import Interactions
 from torchopt_lab.estimators.recommending.parts import EasePart, FactorPart, Recipe, TastePart
 
-_CELLS, _EASE_CELLS = 2**21, 2**25
-"""The scores of one block of users: 8 MB, which stays in the cache; or 134 MB, so that each panel of B serves many."""
+_CELLS, _EASE_CELLS = 2**21, 2**24
+"""The scores of one block of users: 8 MB, which stays in the cache; or 67 MB, so that each panel of B serves many."""
 _UNIT_USERS, _UNIT_PLACES = 256, 10
 """A part's unit is its mean score over so many users' first places."""
 

@@ -49,6 +49,12 @@ def inverse_root(background: Tensor) -> Tensor:
 
 def solve_rows(pattern: Pattern, weights: Tensor, columns: Tensor, background: Tensor, rhs: Tensor) -> Tensor:
     """Solves (background + sum_j w_ij v_j v_j') x_i = rhs_i for every row."""
+    if pattern.n_rows == 1:
+        # One row's own matrix costs less than whitening all the columns.
+        own = columns.index_select(0, pattern.cols)
+        factor, failed = torch.linalg.cholesky_ex(torch.addmm(background, own.T * weights, own))
+        if not failed:
+            return torch.cholesky_solve(rhs.T, factor).T
     root = inverse_root(background)
     whitened = columns @ root
 

@@ -41,7 +41,9 @@ def parse_column(cells: pa.Array, marks: Marks, place: Callable[[int], str]) -> 
         # Few values, as ratings have: each is parsed once.
         encoded = cells.dictionary_encode(null_encoding="encode")
         if (distinct := _parse_plain(encoded.dictionary, marks)) is not None:
-            return NumberColumn(distinct.values.take(encoded.indices.to_numpy()), np.zeros(len(cells), dtype=bool))
+            return NumberColumn(
+                pa.array(distinct.values).take(encoded.indices).to_numpy(), np.zeros(len(cells), dtype=bool)
+            )
     return _parse_plain(cells, marks) or _parse_each(trimmed(cells), marks, place)
 
 

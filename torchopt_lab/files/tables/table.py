@@ -166,7 +166,7 @@ class Table:
             return self.options.decimal
         height = max(_EVIDENCE_CELLS // len(self.names), 3)
         heads = (trimmed(self._typed(column, height)).to_pylist() for column in range(len(self.names)))
-        shown = numbers.marks_shown(cell for head in heads for cell in head)
+        shown = numbers.marks_shown(cell for head in heads for cell in set(head))
         return shown.pop() if len(shown) == 1 else None
 
     def _typed(self, column: int, height: int | None = None) -> pa.Array:

@@ -99,17 +99,21 @@ class Ratings:
             keys <<= line_bits
             keys |= np.arange(len(keys), dtype=np.int32)
             keys.sort()
-            order = keys & (1 << line_bits) - 1
+            order = keys.astype(np.int32)
+            order &= (1 << line_bits) - 1
             keys >>= line_bits
         else:
             order = np.argsort(keys, kind="stable")
             keys = keys[order]
-        values, times = self.values.take(order), None if self.times is None else self.times.take(order)
+        values, times = self.values[order], None if self.times is None else self.times[order]
         if (keys[1:] == keys[:-1]).any():
             first = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
             values = np.add.reduceat(values, first) / (1 if add else np.diff(first, append=len(keys)))
             keys, times = keys[first], None if times is None else np.maximum.reduceat(times, first)
-        return Ratings((keys >> col_bits).astype(np.int32), keys.astype(np.int32) & (1 << col_bits) - 1, values, times)
+        cols = keys.astype(np.int32)
+        cols &= (1 << col_bits) - 1
+        keys >>= col_bits
+        return Ratings(keys.astype(np.int32), cols, values, times)
 
     def updated(self, new: "Ratings", *, add: bool = False) -> "Ratings":
         """Merged with newer lines, which replace those of the same pair, or with `add` are added to them."""
