@@ -19,6 +19,7 @@ nav:
       - commands.md
       - files.md
   - Guides:
+      - recommending.md
       - completion.md
       - interpretable.md
       - sparse-regression.md

@@ -52,5 +52,5 @@ def _top(job: Job, service: Service, count: int) -> None:
     if args.out:
         job.write(lists.top_columns(service, users, listed), "the recommendations")
     lists.report_top(job, service, users if args.chosen else users[: lists.LISTS_SHOWN], listed)
-    if not args.chosen and not args.out:
-        job.report.note(f"At most {lists.LISTS_SHOWN} lists are shown. --for chooses others, and --out writes all.")
+    if not args.chosen and not args.out and len(asked or catalogue.row_ids) > lists.LISTS_SHOWN:
+        job.report.note(f"Only {lists.LISTS_SHOWN} lists are shown. --for chooses others, and --out writes all.")

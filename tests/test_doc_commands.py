@@ -31,6 +31,7 @@ def tables():
     days = np.tile(np.datetime64("2021-01-01") + np.arange(81), 3)
     return {
         "ratings": ratings.sample(frac=0.7, random_state=0),
+        "newer": ratings[:3].assign(userId="ann"),
         "pairs": ratings[["userId", "movieId"]],
         "movies": pd.DataFrame({"movieId": range(12), "genres": genres[:12]}),
         "air": rows.mask(rows > 1.5),
