@@ -64,8 +64,8 @@ def report_quality(job: Job, scored: Scored) -> None:
         return
     own, popular = scored.lists
     report.record(**dict(zip(_KEYS, (own.ndcg, own.recall, popular.ndcg, popular.recall), strict=True)))
-    what = "lines" if liked is None else f"values of {liked:g} or more"
-    report.say(f"On the held-out {what} of {own.rows:,} {scored.service.catalogue.names[0]}:")
+    what = "lines" if liked is None else f"ratings of {liked:g} or more"
+    report.say(f"Finding the held-out {what}, for {own.rows:,} user(s):")
     rows = [("these lists", own), ("the most popular", popular)]
     header = ["", f"NDCG@{LIST_LENGTH}", f"recall@{LIST_LENGTH}"]
     report.table(header, ([name, round(quality.ndcg, 3), round(quality.recall, 3)] for name, quality in rows))

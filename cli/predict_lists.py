@@ -42,7 +42,8 @@ def _top(job: Job, service: Service, count: int) -> None:
     args, catalogue = job.args, service.catalogue
     asked = Ids(list(dict.fromkeys(map(clean_label, args.chosen or []))))
     if args.ratings:
-        new = read_newer_lines(job, catalogue.names, service.feedback, asked, catalogue.col_ids)
+        ids = asked, catalogue.col_ids
+        new = read_newer_lines(job, catalogue.names, service.feedback, *ids, has_values=catalogue.has_values)
         users = asked.names[: len(set(map(clean_label, args.chosen)))] if args.chosen else asked.names
         listed = service.recommend_after(catalogue.row_ids.numbers(users), new.take(new.rows < len(users)), count)
     else:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchopt_lab.cli.job import Job
+from torchopt_lab.cli.recommending import read_lines
 from torchopt_lab.cli.report import figure
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.scaling import root_mean_square
@@ -17,7 +18,7 @@ from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tables.writer import write_beside
 from torchopt_lab.files.tasks.dataset import merge_repeats
 from torchopt_lab.files.tasks.ratings import Ids, Ratings, read_ratings
-from torchopt_lab.files.tasks.roles import find_lines, find_roles
+from torchopt_lab.files.tasks.roles import ROLES, find_lines, find_roles
 
 
 def predict(job: Job, model: Any) -> None:
@@ -64,13 +65,16 @@ def _read_lines(job: Job, path: str, names: list[str], row_ids: Ids, col_ids: Id
         first = [bare.cell(0, column) for column in range(min(len(bare.names), 2))]
         if first != names[:2] and (first[0] in row_ids or first[-1] in col_ids):
             return bare
-    return job.read(path)
+    return read_lines(job, path)
 
 
-def read_newer_lines(job: Job, names: list[str], feedback: str, row_ids: Ids, col_ids: Ids) -> Ratings:
+def read_newer_lines(
+    job: Job, names: list[str], feedback: str, row_ids: Ids, col_ids: Ids, *, has_values: bool = True
+) -> Ratings:
     """The lines of `--ratings` whose items are known. Their users join `row_ids`."""
     table = _read_lines(job, job.args.ratings, names, row_ids, col_ids)
-    roles = find_lines(table, (job.args.row, job.args.column, job.args.value), feedback, names)
+    given = job.args.row, job.args.column, job.args.value
+    roles = find_lines(table, given, feedback, names) if has_values else find_roles(table, given, names, ROLES[:2])
     new = merge_repeats(read_ratings(table, roles, row_ids, col_ids.copy()), table, feedback, roles)
     usable = new.cols < len(col_ids)
     if not usable.all():

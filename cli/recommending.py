@@ -15,9 +15,10 @@ from torchopt_lab.core.result import Result
 from torchopt_lab.core.scaling import root_mean_square
 from torchopt_lab.estimators.recommending.evaluation import held_out
 from torchopt_lab.estimators.recommending.predictor import RatingPredictor
+from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tasks.dataset import RatingsDataset, merge_repeats
 from torchopt_lab.files.tasks.ratings import Ratings, read_ratings
-from torchopt_lab.files.tasks.roles import find_lines
+from torchopt_lab.files.tasks.roles import find_lines, opens_with_a_line
 
 Fitter = Callable[[Ratings, float | None], tuple[RatingPredictor, Result[Any]]]
 """Fits a model to some of the ratings within a time limit."""
@@ -48,11 +49,16 @@ class Evaluated(NamedTuple):
     errors: Errors
 
 
+def read_lines(job: Job, path: str) -> Table:
+    table = job.read(path)
+    return job.read(path, header=False) if opens_with_a_line(table) else table
+
+
 def read_dataset(job: Job, feedback: str | None = "ratings", time: str | bool = False) -> RatingsDataset:
     args = job.args
     features, row_features = (None if path is None else job.read(path) for path in (args.features, args.row_features))
     roles = args.row, args.column, args.value
-    data = RatingsDataset.read(job.read(args.ratings), features, row_features, roles, feedback, time)
+    data = RatingsDataset.read(read_lines(job, args.ratings), features, row_features, roles, feedback, time)
     # Arrow would keep the memory of the file's cells, which is more than that of the numbers.
     pa.default_memory_pool().release_unused()
     return data
@@ -62,7 +68,7 @@ def read_test(job: Job, data: RatingsDataset) -> Ratings | None:
     """The lines of `--test`. Ids that the data lacks are numbered after its own."""
     if job.args.test is None:
         return None
-    table, row_ids, col_ids = job.read(job.args.test), data.row_ids.copy(), data.col_ids.copy()
+    table, row_ids, col_ids = read_lines(job, job.args.test), data.row_ids.copy(), data.col_ids.copy()
     roles = find_lines(table, (job.args.row, job.args.column, job.args.value), data.feedback, data.names)
     test = read_ratings(table, roles, row_ids, col_ids)
     if data.feedback == "implicit":

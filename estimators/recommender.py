@@ -109,7 +109,7 @@ class Recommender(StoredEstimator):
         """Learns from one line for each rating or click. A repeated pair's ratings are averaged, and its counts added.
 
         Args:
-            frame: A DataFrame or an array of lines; or a sparse matrix of users by items, with its own values.
+            frame: A DataFrame; an array of lines, whose columns are 0, 1, ...; or a sparse matrix of users by items.
             user: The column of user ids.
             item: The column of item ids.
             value: The column of ratings or counts; None for clicks. Lines without a value are left out.
@@ -152,7 +152,7 @@ class Recommender(StoredEstimator):
         if of_users is not None and feedback == "implicit":
             raise InputError("user_features serve the predicted ratings, and clicks have none. Leave them out.")
         names = [str(user), str(item), "count" if value is None else str(value)]
-        data = RatingsDataset(names, *ids, lines, of_users, of_items, feedback)
+        data = RatingsDataset(names, *ids, lines, of_users, of_items, feedback, value is not None)
         options = Options(
             self.device, self.seed, self.method, self.rank, self.tune, self.cold_start, self.liked, self.rating_rank
         )
@@ -174,8 +174,8 @@ class Recommender(StoredEstimator):
         Args:
             users: Their ids. By default those in `history`, or without one all that were fitted.
             n: The length of each list. A list is shorter if no more items are left.
-            history: New lines, in the columns that `fit` was given. They need no refit. A known user's join their
-                old ones, and those of unknown items are left out.
+            history: New lines, in the columns that `fit` was given. They need no refit. They are added to
+                a known user's old lines. Lines of unknown items are left out.
             candidates: Only these items may be listed.
             exclude: These may not.
 
@@ -344,9 +344,11 @@ class Recommender(StoredEstimator):
         (users, given), (items, _) = map(frames.read_ids, self._id_columns(frame))
         if add_users:
             asked.update(zip(users.names, given, strict=True))
-        if value not in frame.columns and isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] > 2:
+        if isinstance(history, Observed) or is_sparse(history):
+            value = "value"
+        elif value not in frame.columns and isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] > 2:
             value = 2
-        if value not in frame.columns and service.predictor is None:
+        if not service.catalogue.has_values or (value not in frame.columns and service.predictor is None):
             value = None
         lines = Ratings(Ids(list(asked)).look_up(users), service.catalogue.col_ids.look_up(items), np.ones(len(frame)))
         lines = _with_values(lines, frame, value)

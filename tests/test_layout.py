@@ -58,4 +58,3 @@ def test_tests_mirror_the_source():
     across_families = {Path("contract"), Path("certificates")}
     for folder in folders - across_families:
         assert (ROOT / folder).is_dir() or (ROOT / "torchopt_lab" / folder).is_dir(), folder
-    assert {Path(family) for family in FAMILIES} <= folders

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Generic, Protocol, TypeVar
 
 import torch
@@ -39,8 +40,9 @@ class ShardedData(LightningDataModule, Generic[Shard]):
         """What was dropped, merged or assumed in reading."""
         return [note for notes in self._notes.values() for note in notes]
 
-    def _table(self, path: str | None) -> Table:
-        table = read_table(str(path), self.read_options)
+    def _table(self, path: str | None, *, as_data: bool = False) -> Table:
+        """With `as_data`, the first line is no header."""
+        table = read_table(str(path), replace(self.read_options, header=False) if as_data else self.read_options)
         self._notes[table.path] = table.notes
         return table
 

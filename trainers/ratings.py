@@ -20,7 +20,7 @@ from torchopt_lab.files.tables.streams import Stream, open_stream
 from torchopt_lab.files.tasks.dataset import RatingsDataset
 from torchopt_lab.files.tasks.described import Described, read_features
 from torchopt_lab.files.tasks.ratings import Ids, Ratings
-from torchopt_lab.files.tasks.roles import find_roles
+from torchopt_lab.files.tasks.roles import find_roles, opens_with_a_line
 from torchopt_lab.files.tasks.surveys import RatingsSurvey
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
 from torchopt_lab.trainers.streaming import CHUNK_ENTRIES, StreamedPattern, StreamedVector
@@ -193,6 +193,7 @@ class RatingsData(EntryData):
         if self.path is None:
             return _made_up_clicks() if self.feedback == "implicit" else _made_up()
         ratings = self._table(self.path)
+        ratings = self._table(self.path, as_data=True) if opens_with_a_line(ratings) else ratings
         features, row_features = (
             None if path is None else self._table(path) for path in (self.features, self.row_features)
         )

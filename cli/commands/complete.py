@@ -52,6 +52,8 @@ def run(job: Job) -> None:
     report.record(feedback=data.feedback)
     serves = bool(args.top or chosen or args.save or args.out)
     if data.feedback == "ratings" and not serves and settings.method == "auto":
+        if args.liked is not None:
+            report.note("--liked is about lists, and none was asked for. Add --top N.")
         fit = partial(fit_ratings, data, settings)
         _, result, errors = recommending.fit_and_score(job, data, fit, test, args.holdout, refit=False)
         _report_ratings(job, data, settings, result, errors)
@@ -131,7 +133,8 @@ def _chosen_rows(data: RatingsDataset, names: list[str]) -> list[int]:
     for name in names:
         if name not in data.row_ids:
             raise InputError(
-                f"--for {name}: no such {data.names[0]}. List ids such as {data.row_ids.names[0]!r} with spaces."
+                f"--for {name}: no such {data.names[0]}. The ids look like {data.row_ids.names[0]!r}. "
+                "Put a space between several."
             )
     return list(dict.fromkeys(map(data.row_ids.number, names)))
 

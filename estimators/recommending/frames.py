@@ -10,10 +10,12 @@ import pandas as pd
 from torchopt_lab.completion.observed import Observed
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import is_sparse
-from torchopt_lab.files.tables.labels import Labels, listing
+from torchopt_lab.files.tables.labels import Labels, clean_label, listing
 from torchopt_lab.files.tables.reader import table_from_frame
 from torchopt_lab.files.tasks.described import Described, read_features
 from torchopt_lab.files.tasks.ratings import Ids
+
+_AS_WELL = 0.9
 
 
 def id_text(label: object) -> str:
@@ -25,7 +27,7 @@ def id_text(label: object) -> str:
         and float(label).is_integer()
     ):
         return str(int(float(label)))
-    return str(label)
+    return clean_label(str(label).strip())
 
 
 def id_array(labels: Sequence[Any]) -> np.ndarray:
@@ -109,9 +111,23 @@ def read_times(column: pd.Series) -> np.ndarray:
 def read_described(name: str, frame: Any, label: Hashable, ids: Ids, raw: dict[str, Any]) -> Described:
     """A frame with one row for each id, named in the column `label` or by its index. New ids join `ids` and `raw`."""
     frame = as_frame(name, frame)
+    if label not in frame.columns and isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
+        _check_joined_by_position(name, frame, label, ids)
     labels, given = read_ids(column_of(frame, label, "ids") if label in frame.columns else frame.index.to_series())
     for text, own in zip(labels.names, given, strict=True):
         raw.setdefault(text, own)
     described = frame.drop(columns=label, errors="ignore").rename(columns=str).reset_index(drop=True)
     described.insert(0, str(label), np.array(labels.names, dtype=object)[labels.codes], allow_duplicates=True)
     return read_features(table_from_frame(described, name), ids, str(label))
+
+
+def _check_joined_by_position(name: str, frame: pd.DataFrame, label: Hashable, ids: Ids) -> None:
+    """Rows that are only numbered stand for the ids 0, 1, 2, ..., unless a column holds the ids at least as well."""
+
+    def matches(values: Iterable[Any]) -> int:
+        return int((ids.numbers(set(map(id_text, values))) >= 0).sum())
+
+    by_position = max(matches(frame.index), 1)
+    for own, column in frame.items():
+        if matches(column) >= _AS_WELL * by_position and column.astype(str).is_unique:
+            raise InputError(f"{name} has no column {label!r}, but {own!r} seems to hold the ids. Rename it {label!r}.")

@@ -36,7 +36,8 @@ class Scale:
         if liked is None:
             up_the_scale = values.min() + _LIKED_FROM * (values.max() - values.min())
             enough = np.quantile(values, 1 - _LEAST_LIKED, method="higher")
-            liked = values[values >= min(up_the_scale, enough)].min()
+            # The foot of the scale is no liking, however rare the rest are.
+            liked = values[(values >= min(up_the_scale, enough)) & (values > values.min())].min(initial=values.max())
         return cls(float(liked))
 
     def strengths(self, values: Tensor, emphasis: float) -> Tensor:

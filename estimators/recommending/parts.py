@@ -35,6 +35,8 @@ class Recipe:
     """Of the blend. The factors have the rest."""
     popularity_share: float = 0.001
     """Added on top. The least only breaks ties."""
+    rarity: float = 0.1
+    """The blend is multiplied by each item's count to the power of minus this. Squared errors favour the popular."""
     rating_slope: float = 0.25
     """The blend is multiplied by the sigmoid of this times (predicted rating - liked) / their spread."""
 

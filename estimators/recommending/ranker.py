@@ -110,7 +110,7 @@ class Ranker:
         users = active[:: len(active) // _UNIT_USERS + 1]
 
         def unit(**part: Any) -> float:
-            recipe = replace(self.recipe, popularity_share=0.0)
+            recipe = replace(self.recipe, popularity_share=0.0, rarity=0.0)
             alone = replace(Ranker(self.data, recipe, None), **part)
             lists = alone.top(alone.known_users(users), _UNIT_PLACES)
             mean = lists.scores[lists.places >= 0].mean().item()
@@ -143,7 +143,7 @@ class Ranker:
             strengths = self.data.scale.strengths(users.lines.values, self.recipe.ease_emphasis)
             asked, weight = Entries(users.lines.pattern, strengths), self._ease_share / self.ease.unit
             self.ease.ease.add_scores(scores[:, : self.data.n_items], weight, asked, self._by_item, users.known)
-        return scores
+        return scores.mul_(self._rarity) if self.recipe.rarity else scores
 
     def _discount_(self, scores: Tensor, tastes: Tensor) -> None:
         """Multiplies positive scores by the chance of a liking. A negative one would rise, so it stays."""
@@ -170,6 +170,12 @@ class Ranker:
     def _popularity(self) -> Tensor:
         usual = self.data.counts[:_UNIT_PLACES].float().mean().clamp(min=1)
         return self._padded(self.data.counts[:, None] * (self.recipe.popularity_share / usual))[:, 0]
+
+    @cached_property
+    def _rarity(self) -> Tensor:
+        """1 for the most chosen item, and for those that nobody has chosen yet."""
+        counts = self.data.counts[:, None].float()
+        return self._padded((counts / counts[0]).pow(-self.recipe.rarity).where(counts > 0, 1.0))[:, 0]
 
     @cached_property
     def _weighted_columns(self) -> Tensor:

@@ -28,10 +28,13 @@ class Catalogue:
     row_ids: Ids
     col_ids: Ids
     titles: dict[int, str] = field(default_factory=dict)
+    has_values: bool = True
+    """Without them each line is one click, whatever else newer lines hold."""
 
     @classmethod
     def of(cls, data: RatingsDataset) -> "Catalogue":
-        return cls(data.names, data.row_ids, data.col_ids, {} if data.features is None else data.features.titles)
+        titles = {} if data.features is None else data.features.titles
+        return cls(data.names, data.row_ids, data.col_ids, titles, data.has_values)
 
 
 class Listed(NamedTuple):
@@ -104,12 +107,13 @@ class Service:
         lines = {name: torch.tensor(getattr(self.lines, name)) for name in ("rows", "cols", "values")}
         own = {} if self.predictor is None else self.predictor.settings()
         lists = {**self.ranker.stored(), "scale": asdict(self.ranker.data.scale), "improvised": self.improvised}
-        return {**shared, **lines, **own, "lists": lists}
+        return {**shared, **lines, **own, "lists": lists, "has_values": catalogue.has_values}
 
     @classmethod
     def restored(cls, stored: dict[str, Any], model: Any, device: torch.device) -> "Service":
         """From `metadata`, or from that of a model which was saved without lists."""
-        catalogue = Catalogue(stored["names"], Ids(stored["row_ids"]), Ids(stored["col_ids"]), stored["titles"])
+        ids = Ids(stored["row_ids"]), Ids(stored["col_ids"])
+        catalogue = Catalogue(stored["names"], *ids, stored["titles"], stored.get("has_values", True))
         lines = Ratings(*(stored[name].numpy() for name in ("rows", "cols", "values")))
         predictor = None if model is None else RatingPredictor.from_stored(model.to(device), stored)
         shape, status = (len(catalogue.row_ids), len(catalogue.col_ids)), Status[stored["status"].upper()]

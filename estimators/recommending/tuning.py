@@ -46,6 +46,7 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "use_features": (False, True),
     "ease_share": (0.0, 0.25, 0.5, 0.75, 1.0),
     "popularity_share": (0.001, 0.1, 0.3, 1.0, 10.0),
+    "rarity": (0.0, 0.1, 0.2),
     "rating_slope": (0.0, 0.25, 0.6, 1.2, 2.5),
 }
 
@@ -131,7 +132,12 @@ def tuned(
         ease = EaseFitter(data).fit(recipe, last=True)
     ranker = Ranker(data, recipe, fitter.fit(data, recipe, seconds_left(budget))[0], ease, taste).with_units()
     search = _Search(lambda trial: validation.quality(replace(ranker, recipe=trial)), recipe, budget, _BLEND_ERRORS)
-    names = [*["ease_share"] * (method == "auto"), *["rating_slope"] * (taste is not None), "popularity_share"]
+    names = [
+        *["ease_share"] * (method == "auto"),
+        *["rating_slope"] * (taste is not None),
+        "rarity",
+        "popularity_share",
+    ]
     search.walk(*names, *names[:-1])
     if method == "auto" and ease is not None and data.pattern.size * ease.ease.width > _DEAR_WORK:
         without = replace(search.best, ease_share=0.0)

@@ -58,6 +58,11 @@ LAYOUTS = {
     "bare, no header": (CLICKS, False, "implicit"),
     "a time": (CLICKS.assign(timestamp=1_600_000_000), True, "implicit"),
     "a time, no header": (CLICKS.assign(at="2024-01-05 10:00:00"), False, "implicit"),
+    "a time by another name": (CLICKS.assign(clicked_at=1_600_000_000 + np.arange(len(CLICKS))), True, "implicit"),
+    "milliseconds": (CLICKS.assign(seen=1_600_000_000_000 + np.arange(len(CLICKS))), True, "implicit"),
+    "words, no header": (CLICKS.assign(user="u" + CLICKS["user"].astype(str)), False, "implicit"),
+    "true and false": (CLICKS.assign(liked=RATINGS["rating"] > 3), True, "ratings"),
+    "a discount": (CLICKS.assign(discount=RATINGS["rating"]), True, "ratings"),
     "an event's name": (CLICKS.assign(event="view"), True, "implicit"),
     "ones": (CLICKS.assign(rating=1), True, "implicit"),
     "named counts": (CLICKS.assign(plays=RATINGS["rating"], timestamp=5), True, "implicit"),
@@ -75,6 +80,33 @@ def test_feedback_is_told_from_the_file_and_said(command, untuned, layout):
     assert report["feedback"] == expected and report["ndcg"] > report["popularity_ndcg"]
     assert report["entries"] == len(frame) and (report["rmse"] is None) == (expected == "implicit")
     assert any("click" in note or "implicit" in note for note in report["notes"]) == (expected == "implicit")
+
+
+def test_a_named_time_is_never_the_value(command, untuned):
+    CLICKS.assign(week=np.arange(len(CLICKS)) % 50).to_csv("lines.csv", index=False)
+    assert command.json("complete", "lines.csv", "--split", "time", "--time", "week")["feedback"] == "implicit"
+
+
+def test_rare_positives_are_the_hits(command, untuned):
+    rare = (np.arange(len(CLICKS)) % 20 == 0).astype(int)
+    CLICKS.assign(thumb=rare).to_csv("thumbs.csv", index=False)
+    CLICKS.assign(clicked=rare).to_csv("shown.csv", index=False)
+    assert command.json("complete", "thumbs.csv", "--top", 3)["liked"] == 1
+    assert command.json("complete", "shown.csv")["entries"] == rare.sum()
+
+
+def test_a_model_of_clicks_takes_no_values_from_newer_lines(command, untuned):
+    CLICKS.to_csv("lines.csv", index=False)
+    command.json("complete", "lines.csv", "--save", "model.pt")
+    new = CLICKS[:5].assign(user="new")
+    new.to_csv("bare.csv", index=False)
+    new.assign(price=[0, 900, 3, 1, 2]).to_csv("priced.csv", index=False)
+    bare, priced = (
+        command.json("predict", "model.pt", "--top", 3, "--ratings", f)["top"] for f in ("bare.csv", "priced.csv")
+    )
+    assert bare == priced
+    tuples = [("new", item, 900 * place) for place, item in enumerate(new["item"])]
+    assert load("model.pt").recommend(history=tuples, n=3)["item"].tolist() == [own["id"] for own in bare["new"]]
 
 
 def test_the_flag_settles_the_feedback(command, untuned):
@@ -137,6 +169,7 @@ def test_train_fits_clicks_and_saves_a_model_that_serves(command):
         (["complete", "clicks.csv", "--split", "time"], "--time"),
         (["complete", "clicks.csv", "--feedback", "implicit", "--method", "als"], "is about ratings"),
         (["complete", "negative.csv", "--feedback", "implicit"], "line 3, column plays: '-2' is negative"),
+        (["complete", "verdicts.csv"], "verdicts such as 'no'"),
         (["predict", "model.pt"], "--top N"),
         (["predict", "model.pt", "clicks.csv", "--out", "out.csv"], "no rating to predict"),
         (["predict", "model.pt", "clicks.csv", "--top", "3"], "--ratings clicks.csv"),
@@ -146,6 +179,7 @@ def test_train_fits_clicks_and_saves_a_model_that_serves(command):
 )
 def test_refusals(command, arguments, message):
     Path("clicks.csv").write_text("user,item\na,x\nb,y\n")
+    Path("verdicts.csv").write_text("user,item,liked\na,x,yes\nb,y,no\n")
     Path("negative.csv").write_text("user,item,plays\na,x,1\nb,y,-2\n")
     command.json("complete", "clicks.csv", "--save", "model.pt")
     assert message in command.refusal(*arguments)

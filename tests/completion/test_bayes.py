@@ -38,6 +38,30 @@ def test_a_narrow_start_widens_to_what_the_data_holds(monkeypatch):
     assert (model(Observed.from_dense(noisy, seen)) - truth).std() < 0.05
 
 
+def test_many_short_rows_do_not_hide_the_rank_of_the_long_ones():
+    truth, noisy, _ = planted(40, 0.05, 3200, 100)
+    seen = normal(3, 3200, 100) > torch.where(torch.arange(3200) < 200, -1.3, 2.05)[:, None]
+    model = MatrixCompletion(100, 50)
+    model.fit(Observed.from_dense(noisy, seen))
+    assert (model(Observed.from_dense(noisy, seen)) - truth)[:200][~seen[:200]].std() < 0.15
+
+
+def test_gaps_that_follow_a_column_do_not_bias_a_table():
+    x = 50 + 20 * normal(0, 300)
+    y, gone = 3 * x + 5 * normal(1, 300), (x > 60) | (torch.arange(300) % 20 == 0)
+    table, model = torch.stack([x, y.where(~gone, torch.nan)], 1), MatrixCompletion(2, 1)
+    model.fit(table)
+    assert abs((model(table)[:, 1] - y)[gone].mean()) < 3
+
+
+def test_float32_data_is_fitted_under_a_float64_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert MatrixCompletion(120, 2).fit(planted(2, 0.1)[1].float()).solution.cols.dtype == torch.float32
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.parametrize("ratio", [1, 4])
 def test_intervals_follow_each_rows_spread(ratio):
     wild = torch.arange(300) % 2 == 0

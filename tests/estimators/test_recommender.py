@@ -199,3 +199,24 @@ def test_movielens(data):
     fifths = pd.qcut(train.groupby("user")["rating"].std(), 5, labels=False)[test["user"]].to_numpy()
     coverage = ((predicted - test["rating"]).abs() < 1.645 * deviations).groupby(fifths).mean()
     assert coverage.between(0.87, 0.93).all()
+
+
+def test_features_are_not_joined_by_position_when_a_column_holds_the_ids():
+    frame = reference.clicks().assign(item=lambda own: own["item"].str[1:].astype(int))
+    films = pd.DataFrame({"film": np.arange(80)[::-1], "long": np.arange(80) % 2})
+    with pytest.raises(InputError, match="'film' seems to hold the ids"):
+        Recommender(tune=False).fit(frame, features=films)
+    assert len(Recommender(tune=False).fit(frame, features=films[["long"]]).recommend(1000, 3)) == 3
+
+
+def test_spaces_around_an_id_do_not_make_a_second_item():
+    frame = reference.clicks().assign(item=lambda own: own["item"] + " ")
+    films = pd.DataFrame({"item": frame["item"].unique()}).assign(long=lambda own: own.index % 2)
+    assert f"{len(films)} items" in repr(Recommender(tune=False).fit(frame, features=films))
+
+
+def test_a_sparse_history_keeps_its_values():
+    frame = reference.ratings().assign(item=lambda own: own["item"].str[1:].astype(int))
+    model, new = Recommender(tune=False).fit(frame, value="rating"), frame[:6].assign(user=0).drop_duplicates("item")
+    matrix = scipy.sparse.coo_matrix((new["rating"], (new["user"], new["item"])))
+    pd.testing.assert_frame_equal(model.recommend(history=matrix), model.recommend(history=new))

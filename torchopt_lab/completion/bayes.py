@@ -34,6 +34,9 @@ _WIDENING_TOL = 3e-4
 """Under this progress in a sweep, the factors that will not survive have shown it."""
 _SPREAD_ENTRIES = 200_000
 """Enough to tell how much the rows differ in their spread."""
+_TABLE_DENSITY = 0.2
+"""In sparser data a row's prior follows its count, as keen raters are harsher. In a table the count tells which cells
+are missing, so that no entry could check the prior's shift in them, and it would bias their fills."""
 _BIAS_PASSES = 8
 """Alternating passes over columns and rows, for the first biases."""
 
@@ -54,7 +57,9 @@ class BayesState:
     sweeps: int
     sweeps_at_floor: int
     sampled: bool
-    has_narrowed: bool = False
+    widest: int = 0
+    """The most factors that it had when it dropped some."""
+    widened_at: int = 0
 
 
 class _Posterior(NamedTuple):
@@ -101,9 +106,11 @@ def _moments(means: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]
 class _Stage:
     """The sweeps on one set of rows: the sample, or all."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, by_row_count: bool) -> None:
         self.problem, pattern = problem, problem.pattern
-        self.row_family = PriorFamily(pattern.row_counts, problem.row_features, problem.values, problem.reduce)
+        self.row_family = PriorFamily(
+            pattern.row_counts, problem.row_features, problem.values, problem.reduce, by_count=by_row_count
+        )
         self.col_family = PriorFamily(problem.col_counts, problem.features, problem.values)
         self.squares = pattern.col_sums(problem.values.new_ones(pattern.n_rows, 1), problem.values.square())[:, 0]
 
@@ -151,8 +158,10 @@ class VariationalBayes:
         self.center, self.scale = problem.mean_and_spread
         self.noise_per_column, self.cold_start = noise_per_column, cold_start
         problem = problem.normalised(self.center, self.scale)
-        self.full, sample = _Stage(problem), problem.sample()
-        self.first = self.full if sample is None else _Stage(sample)
+        totals = problem.totals
+        by_row_count = totals.entries < _TABLE_DENSITY * totals.used_rows * totals.used_cols
+        self.full, sample = _Stage(problem, by_row_count), problem.sample()
+        self.first = self.full if sample is None else _Stage(sample, by_row_count)
         self.offsets, self.unbiased, self.variance = _without_biases(self.first.problem)
 
     def start(self) -> BayesState:
@@ -212,13 +221,16 @@ class VariationalBayes:
             sweeps,
             at_floor,
             state.sampled,
-            state.has_narrowed,
+            state.widest,
+            state.widened_at,
         )
         if state.sweeps <= _WARM_UP_SWEEPS:
             return new
         new = _aligned(new, rows.moment + rows.covariance, col_covariance, problem)
+        if sweeps <= state.widened_at + widths.SETTLING_SWEEPS:
+            return new
         if (narrower := widths.narrowed(new, problem.col_counts)) is not None:
-            return replace(narrower, has_narrowed=True)
+            return narrower
         may_widen = width <= problem.rank and error <= max(_WIDENING_TOL, budget.tol)
         if may_widen and (wider := widths.widened(new, problem)) is not None:
             return wider
@@ -291,12 +303,11 @@ def _without_biases(problem: Problem) -> tuple[Tensor, Tensor, float]:
     """
     pattern, rest, left = problem.pattern, problem.values, 1.0
     offsets, rows = rest.new_zeros(pattern.n_cols, 1), pattern.entry_rows()
+    row_counts, col_counts = pattern.row_counts.to(rest.dtype), problem.col_counts[:, None].to(rest.dtype)
     for _ in range(_BIAS_PASSES):
-        shift = problem.reduce(pattern.col_sums(rest.new_ones(pattern.n_rows, 1), rest)) / (
-            problem.col_counts[:, None] + left
-        )
+        shift = problem.reduce(pattern.col_sums(rest.new_ones(pattern.n_rows, 1), rest)) / (col_counts + left)
         offsets, rest = offsets + shift, rest - shift[:, 0].index_select(0, pattern.cols)
-        means = pattern.row_sums(torch.ones_like(offsets), rest)[:, 0] / (pattern.row_counts + left)
+        means = pattern.row_sums(torch.ones_like(offsets), rest)[:, 0] / (row_counts + left)
         level = rest - means.index_select(0, rows)
         before, left = left, max(problem.reduce(level.square().sum()).item() / problem.totals.entries, 1e-12)
         if left > before / 4:

@@ -41,12 +41,20 @@ class Projection(NamedTuple):
 class PriorFamily:
     """The priors that these items' counts and features allow. Items with no entries take no part in fitting."""
 
-    def __init__(self, counts: Tensor, features: Tensor | None, like: Tensor, reduce: Reduce = one_process) -> None:
+    def __init__(
+        self,
+        counts: Tensor,
+        features: Tensor | None,
+        like: Tensor,
+        reduce: Reduce = one_process,
+        *,
+        by_count: bool = True,
+    ) -> None:
         self.reduce, self.counts, self.used = reduce, counts, counts > 0
         logs = counts.clamp(min=1).double().log()
         number, total, squares = reduce(torch.stack([self.used.sum(), logs.sum(), logs.square().sum()]))
         mean = total / number
-        reach = 3 * (squares / number - mean**2).clamp(min=0).sqrt()
+        reach = 3 * (squares / number - mean**2).clamp(min=0).sqrt() * by_count
         self.count_range = torch.stack([(mean - reach).clamp(min=0), mean + reach]).exp().to(like.dtype)
         self.inputs = row_inputs(counts, self.count_range, features)
         self.span = FeatureBasis(self.inputs[:, 1:], self.used, centered=True, reduce=reduce)

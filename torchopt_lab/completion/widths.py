@@ -21,6 +21,10 @@ _FIRST_PER_ENTRY = 2
 """A fit starts with this many factors for each entry that an average row or column has to itself, or `_LEAST_FIRST`."""
 _DYING, _FIRM = 0.25, 0.5
 """Of a factor's second moment, the share in its mean. Under the first it shrinks away; over the second it is needed."""
+_CROWDED = 0.75
+"""A fit that keeps this share of the most factors that it has had may need more still."""
+SETTLING_SWEEPS = 3
+"""New factors start at random, so neither they nor the progress are judged for so long."""
 
 
 def first_width(problem: Problem) -> int:
@@ -59,20 +63,23 @@ def narrowed(state: "BayesState", counts: Tensor) -> "BayesState | None":
         covariance=state.covariance[triangle(rank + 1, kept.device)[2][kept[first], kept[second]]],
         row_prior=marginal(state.row_prior),
         col_prior=marginal(state.col_prior),
+        widest=max(state.widest, rank),
     )
 
 
 def widened(state: "BayesState", problem: Problem) -> "BayesState | None":
-    """With twice the factors if it has lost none and needs all that it has, and else None. The new ones are random."""
+    """With twice the factors if it has lost few and needs all that it has, and else None. The new ones are random."""
     rank = state.columns.shape[1] - 1
-    if rank >= problem.rank or state.has_narrowed or _determined(state, problem.col_counts).min() < _FIRM:
+    if max(rank, state.widest) >= problem.rank or rank < _CROWDED * state.widest:
+        return None
+    if _determined(state, problem.col_counts).min() < _FIRM:
         return None
     variance = torch.linalg.inv_ex(state.col_prior.precision).inverse.diagonal()[:-1].min()
     wider = padded(state, min(2 * rank, problem.rank), variance)
     new = wider.columns[:, rank:-1]
     draws = randomness.normal(randomness.stream(problem.seed, state.sweeps, WIDENING_STREAM), tuple(new.shape), new)
     new.copy_(draws * variance.sqrt())
-    return wider
+    return replace(wider, widened_at=state.sweeps)
 
 
 def padded(state: "BayesState", rank: int, column_variance: Tensor | float = 1.0) -> "BayesState":

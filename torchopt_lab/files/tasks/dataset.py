@@ -30,6 +30,7 @@ class RatingsDataset:
     row_features: Described | None = None
     features: Described | None = None
     feedback: str = "ratings"
+    has_values: bool = True
 
     @classmethod
     def read(
@@ -42,9 +43,10 @@ class RatingsDataset:
         time: str | bool = False,
     ) -> "RatingsDataset":
         """A `feedback` of None is told from the file. `time` is the name of a column of times, or True to find it."""
-        columns, row_ids, col_ids = find_lines(table, roles, feedback), Ids(), Ids()
+        time_column = table.column(time, "--time") if isinstance(time, str) else None
+        columns, row_ids, col_ids = find_lines(table, roles, feedback, time=time_column), Ids(), Ids()
         names = [table.names[column] for column in columns] if table.has_header else ["row", "column", "value"]
-        time_column = find_time(table, None if time is True else time, columns) if time else None
+        time_column = find_time(table, columns) if time is True else time_column
         lines = read_ratings(table, columns, row_ids, col_ids, time_column)
         if feedback is None:
             feedback = _assumed_feedback(table, names[2] if len(columns) > 2 else None, lines)
@@ -54,7 +56,7 @@ class RatingsDataset:
             note_lookalikes(table, ids.names, name)
         of_rows = None if row_features is None else read_features(row_features, row_ids, names[0])
         of_cols = None if features is None else read_features(features, col_ids, names[1])
-        return cls([*names, "count"][:3], row_ids, col_ids, lines, of_rows, of_cols, feedback)
+        return cls([*names, "count"][:3], row_ids, col_ids, lines, of_rows, of_cols, feedback, len(columns) > 2)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -1,5 +1,7 @@
 """Whether values say how much a user liked an item, or only how often they chose it."""
 
+import re
+
 import numpy as np
 
 from torchopt_lab.files.tables.labels import name_key
@@ -8,6 +10,8 @@ FEEDBACKS = ("ratings", "implicit")
 _COUNTED = "count play playcount click view listen purchase visit download order stream impression"
 COUNT_NAMES = (*(word + end for word in _COUNTED.split() for end in ("", "s")), "quantity", "qty", "times", "n")
 _AMOUNT_NAMES = ("hours", "minutes", "seconds", "playtime", "watchtime", "duration")
+_COUNT_ENDINGS = ("count", "plays", "clicks", "views", "pageviews")
+_DEED_NAMES = ("clicked", "purchased", "bought", "viewed", "played", "watched", "visited", "ordered", "converted")
 _RATING_WORDS = ("rating", "star", "score", "grade")
 _LONGEST_SCALE = 10
 _COUNTS_SKEW = 1.0
@@ -25,8 +29,10 @@ def kind_of_values(name: str, values: np.ndarray) -> tuple[str, str]:
         return "implicit", "is the same on every line"
     if any(word in key for word in _RATING_WORDS):
         return "ratings", ""
-    if key in COUNT_NAMES or key in _AMOUNT_NAMES or key.endswith(("count", "plays", "clicks", "views")):
+    if key in COUNT_NAMES or key in _AMOUNT_NAMES or _last_word(name) in _COUNT_ENDINGS:
         return "implicit", "is named like a count"
+    if high == 1 and (key in _DEED_NAMES or _last_word(name) in _DEED_NAMES):
+        return "implicit", "says whether the item was chosen"
     if len(values) < _LEAST_JUDGED or high <= 1 or (values % 1 != 0).any():
         return "ratings", ""
     apart = (values - values.mean()) / values.std()
@@ -38,3 +44,8 @@ def kind_of_values(name: str, values: np.ndarray) -> tuple[str, str]:
         if 2 * tallies[0] < tallies.sum() or (tallies[:3] != np.sort(tallies)[::-1][:3]).any():
             return "ratings", ""
     return "implicit", "holds whole numbers with a long tail, as counts do"
+
+
+def _last_word(name: str) -> str:
+    """`play_count` and `playCount` end in a word that `discount` only sounds like."""
+    return ["", *re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)][-1].lower()

@@ -103,7 +103,7 @@ class Ratings:
             order &= (1 << line_bits) - 1
             keys >>= line_bits
         else:
-            order = np.argsort(keys, kind="stable")
+            order = np.argsort(keys, kind="stable").astype(np.int32)
             keys = keys[order]
         values, times = self.values[order], None if self.times is None else self.times[order]
         if (keys[1:] == keys[:-1]).any():
