@@ -73,7 +73,7 @@ class Job:
 
 
 def perform(run: Callable[[Job], None], args: argparse.Namespace) -> int:
-    _check_outputs(args)
+    check_outputs(args)
     job = Job(args)
     with watch(job.show_progress):
         run(job)
@@ -82,8 +82,8 @@ def perform(run: Callable[[Job], None], args: argparse.Namespace) -> int:
     return int(job.report.failed)
 
 
-def _check_outputs(args: argparse.Namespace) -> None:
-    given = vars(args).values()
+def check_outputs(args: argparse.Namespace, *more: options.OutputFile) -> None:
+    given = [*vars(args).values(), *more]
     taken = {os.path.realpath(path) for path in given if isinstance(path, options.InputFile)}
     for path in (path for path in given if isinstance(path, options.OutputFile)):
         if isinstance(path, options.TableFile):

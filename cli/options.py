@@ -114,5 +114,10 @@ def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", type=PlotFile, metavar="FILE", help=f"draw {what} (.png, .svg or .pdf)")
 
 
+def add_draws(parser: argparse.ArgumentParser) -> None:
+    text = "also write M tables with random draws for their fills, numbered beside --out"
+    parser.add_argument("--draws", type=whole(1), metavar="M", help=text)
+
+
 def add_save(parser: argparse.ArgumentParser, help: str = "store the model, for predict") -> None:
     parser.add_argument("--save", type=ModelFile, metavar="MODEL", help=help)

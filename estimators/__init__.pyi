@@ -1,1 +1,2 @@
+from .imputer import Imputer as Imputer
 from .recommender import Recommender as Recommender

@@ -1,6 +1,5 @@
 """Recommendations from a data frame of ratings or clicks."""
 
-import math
 import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import asdict
@@ -19,6 +18,7 @@ from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.sparse import is_sparse
 from torchopt_lab.core.storage import StoredEstimator, StoredModel, packed, unpacked
 from torchopt_lab.core.types import MatrixLike
+from torchopt_lab.estimators.frames import column_of, label_text, plain_label, read_times
 from torchopt_lab.estimators.recommending import frames
 from torchopt_lab.estimators.recommending.fitting import LIST_METHODS, Options, fit_service
 from torchopt_lab.estimators.recommending.predictor import TASK
@@ -132,10 +132,10 @@ class Recommender(StoredEstimator):
         raw: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
         numbers = []
         for label, role, known, given in zip((user, item), ("user", "item"), ids, raw, strict=True):
-            labels, distinct = frames.read_ids(frames.column_of(frame, label, role))
+            labels, distinct = frames.read_ids(column_of(frame, label, role))
             numbers.append(known.add(labels))
             given.update(zip(labels.names, distinct, strict=True))
-        times = None if time is None else frames.read_times(frames.column_of(frame, time, "time"))
+        times = None if time is None else read_times(column_of(frame, time, "time"))
         lines = _with_values(Ratings(numbers[0], numbers[1], np.ones(len(frame)), times), frame, value)
         if self.feedback == "ratings" and value is None:
             raise InputError("feedback='ratings' needs a column of them. Name it with value=.")
@@ -190,7 +190,7 @@ class Recommender(StoredEstimator):
         banned, row_ids = self._banned(candidates, exclude), service.catalogue.row_ids
         if users is None and history is None:
             return self._lists(self._user_labels, service.recommend(np.arange(len(row_ids)), n, banned))
-        asked = {} if users is None else {frames.id_text(own): own for own in frames.as_list("users", users)}
+        asked = {} if users is None else {label_text(own): own for own in frames.as_list("users", users)}
         new = None if history is None else self._history(history, asked, add_users=users is None)
         numbers, labels = row_ids.numbers(asked), frames.id_array(list(asked.values()))
         listed = (
@@ -210,7 +210,7 @@ class Recommender(StoredEstimator):
         Raises:
             InputError: If an item is unknown.
         """
-        service, asked = self.service, {frames.id_text(own): own for own in frames.as_list("items", items)}
+        service, asked = self.service, {label_text(own): own for own in frames.as_list("items", items)}
         numbers = service.catalogue.col_ids.numbers(asked)
         if (numbers < 0).any():
             unknown = list(asked.values())[numbers.argmin()]
@@ -296,8 +296,8 @@ class Recommender(StoredEstimator):
             "arguments": {name: getattr(self, name) for name in _ARGUMENTS},
             "service": service.metadata(),
             "model": None if service.predictor is None else packed(service.predictor.model),
-            "columns": list(map(_plain_label, self._columns)),
-            "labels": [list(map(_plain_label, side.tolist())) for side in (self._user_labels, self._item_labels)],
+            "columns": list(map(plain_label, self._columns)),
+            "labels": [list(map(plain_label, side.tolist())) for side in (self._user_labels, self._item_labels)],
         }
 
     @classmethod
@@ -333,10 +333,10 @@ class Recommender(StoredEstimator):
     def _id_columns(self, frame: pd.DataFrame) -> list[pd.Series]:
         for labels in (self._columns[:2], ["user", "item"]):
             if all(label in frame.columns for label in labels):
-                return [frames.column_of(frame, label, "ids") for label in labels]
+                return [column_of(frame, label, "ids") for label in labels]
         if frame.shape[1] >= 2 and isinstance(frame.columns, pd.RangeIndex):
             return [frame[0], frame[1]]
-        return [frames.column_of(frame, *pair) for pair in zip(self._columns, ("user", "item"), strict=False)]
+        return [column_of(frame, *pair) for pair in zip(self._columns, ("user", "item"), strict=False)]
 
     def _history(self, history: Lines, asked: dict[str, Any], *, add_users: bool) -> Ratings:
         """Its usable lines, whose rows are positions in `asked`."""
@@ -358,7 +358,7 @@ class Recommender(StoredEstimator):
         def known(name: str, ids: IdList | None) -> np.ndarray | None:
             if ids is None:
                 return None
-            numbers = self.service.catalogue.col_ids.numbers(map(frames.id_text, frames.as_list(name, ids)))
+            numbers = self.service.catalogue.col_ids.numbers(map(label_text, frames.as_list(name, ids)))
             if name == "candidates" and len(numbers) and numbers.max() < 0:
                 example = self._item_labels[:1].tolist()[0]
                 raise InputError(f"No candidate is a known item. Their ids look like {example!r}.")
@@ -383,7 +383,7 @@ REFIT_ADVICE = (
 def _with_values(lines: Ratings, frame: pd.DataFrame, value: Hashable | None) -> Ratings:
     if value is None:
         return lines
-    values = frames.read_values(frames.column_of(frame, value, "value"))
+    values = frames.read_values(column_of(frame, value, "value"))
     return Ratings(lines.rows, lines.cols, values, lines.times).take(~np.isnan(values))
 
 
@@ -396,9 +396,3 @@ def _merged(lines: Ratings, feedback: str, value: Hashable | None) -> Ratings:
             "Drop those rows, or use feedback='ratings'."
         )
     return lines.take(lines.values > 0).merged(add=True)
-
-
-def _plain_label(label: Any) -> Any:
-    """What a saved file can hold. Other ids, such as UUIDs, come back as text."""
-    plain = label is None or type(label) in (bool, int, str) or (type(label) is float and math.isfinite(label))
-    return label if plain else frames.id_text(label)

@@ -27,6 +27,7 @@ BUILT_ON = {
     "subset": {"cutting"},
     "knapsack": {"cutting"},
     "interpretable": {"completion", "subset", "cutting"},
+    "imputation": {"completion"},
     "vaccine": {"epidemic"},
 }
 """The families whose mathematics needs another's."""
@@ -84,6 +85,7 @@ def test_no_private_name_is_imported():
         ("mip", ("torchopt_lab/mip/cbc.py",)),
         ("pyarrow", ("torchopt_lab/files/", "cli/")),
         ("matplotlib", ("cli/",)),
+        ("sklearn", ("estimators/",)),
     ],
 )
 def test_heavy_libraries_stay_in_their_homes(library, homes):
@@ -94,7 +96,10 @@ def test_heavy_libraries_stay_in_their_homes(library, homes):
 @pytest.mark.parametrize(
     ("program", "unwanted"),
     [
-        ("from torchopt_lab import *; from torchopt_lab.modules import *", "lightning mip pandas pyarrow matplotlib"),
+        (
+            "from torchopt_lab import *; from torchopt_lab.modules import *",
+            "lightning mip pandas pyarrow matplotlib sklearn",
+        ),
         ("from torchopt_lab.cli.main import main; main(['--help'])", "torch numpy rich"),
     ],
     ids=["layers", "help"],

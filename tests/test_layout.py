@@ -10,8 +10,8 @@ from torch import nn
 from tests.test_imports import FAMILIES, ROOT, SOURCES, nodes
 
 
-# A torch optimiser has no problem to hold and no answer to differentiate.
-@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"optim"}))
+# Neither is a layer, so they have no answer to differentiate.
+@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"optim", "imputation"}))
 def test_every_family_has_its_entry_problem_and_gradient(family):
     files = {file.name for file in (ROOT / "torchopt_lab" / family).glob("*.py")}
     assert {"solve.py", "problem.py", "gradient.py"} <= files

@@ -1,22 +1,15 @@
-"""Real ratings beside myfm, and real tables beside scikit-learn's IterativeImputer."""
+"""Real ratings beside myfm."""
 
 import contextlib
 import io
-import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 import torch
-from sklearn import datasets
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
 
 from benchmarks.harness import Bench, data_file
 from torchopt_lab import Observed
-from torchopt_lab.estimators.imputation import impute
 from torchopt_lab.files.tables.reader import read_table
 from torchopt_lab.files.tasks.dataset import RatingsDataset
 from torchopt_lab.files.tasks.ratings import Ratings
@@ -62,33 +55,7 @@ def movielens(bench: Bench, *, described: bool) -> None:
     bench.compare({"bayes": ours, "myfm, 200 draws": gibbs}, rmse)
 
 
-def table(bench: Bench, load: Callable[[], np.ndarray]) -> None:
-    truth = load()
-    truth = (truth - truth.mean(0)) / truth.std(0)
-    hidden = np.random.default_rng(0).random(truth.shape) < 0.2
-    holed = np.where(hidden, np.nan, truth)
-
-    def iterative() -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return IterativeImputer(random_state=0).fit_transform(holed)
-
-    bench.compare(
-        {"impute": lambda: impute(torch.from_numpy(holed))[0].numpy(), "IterativeImputer": iterative},
-        lambda filled: f"RMSE {np.sqrt(np.mean((filled - truth)[hidden] ** 2)):.4f} deviations",
-    )
-
-
-def complete_columns(name: str) -> np.ndarray:
-    frame = pd.read_csv(data_file(f"regression/{name}.csv"), na_values="?")
-    return frame.select_dtypes("number").dropna(axis=1).to_numpy(float)
-
-
 WORKLOADS = {
     "MovieLens, ratings alone": partial(movielens, described=False),
     "MovieLens with movies.csv": partial(movielens, described=True),
-    "impute breast cancer, 569 x 30": partial(table, load=lambda: datasets.load_breast_cancer().data),
-    "impute hitters, 322 x 16": partial(table, load=partial(complete_columns, "hitters")),
-    "impute diabetes, 442 x 10": partial(table, load=lambda: datasets.load_diabetes().data),
-    "impute wine, 178 x 13": partial(table, load=lambda: datasets.load_wine().data),
 }

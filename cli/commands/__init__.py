@@ -3,7 +3,7 @@
 SUMMARIES = {
     "demo": "complete real film ratings and recommend some",
     "complete": "predict the missing entries of a ratings file",
-    "impute": "fill the missing numbers of a table",
+    "impute": "fill the missing numbers and categories of a table",
     "explain": "find the few features that explain a ratings file, with a proof",
     "select": "find the best few columns for a linear model, with a proof",
     "classify": "train a linear support vector machine",

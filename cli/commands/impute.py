@@ -1,133 +1,183 @@
-"""Fills the missing numbers of a table from its other cells, and leaves every other cell as it was typed."""
+"""Fills a table's missing numbers and categories from its other cells, and leaves every other cell as it was typed."""
 
 import argparse
 import math
-import re
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
+import pandas as pd
 
 from torchopt_lab import InputError
-from torchopt_lab.cli import options, plots
+from torchopt_lab.cli import filling, options, plots
 from torchopt_lab.cli.job import Job
-from torchopt_lab.cli.recommending import WORSE_THAN_THE_MEAN
 from torchopt_lab.cli.report import figure, require_answer
-from torchopt_lab.completion.solve import CompletionResult
-from torchopt_lab.core import randomness
-from torchopt_lab.core.scaling import Scaling, root_mean_square
-from torchopt_lab.estimators.imputation import impute
+from torchopt_lab.estimators.imputer import Imputer
+from torchopt_lab.estimators.imputing.columns import describe, is_identifier, looks_like_dates
 from torchopt_lab.files.tables.columns import used_columns
-from torchopt_lab.files.tables.encoding import encode, learn_encoding
+from torchopt_lab.files.tables.dates import read_moments
 from torchopt_lab.files.tables.labels import listing
-from torchopt_lab.files.tables.numbers import rounded
 from torchopt_lab.files.tables.table import Table
-from torchopt_lab.files.tables.writer import write_filled
+from torchopt_lab.files.tasks.holes import read_categories, read_numbers
 
 _COLUMNS_SHOWN = 25
-_IDENTIFIER = re.compile(r"(?i:(^|[ _.-])(id|phone|zip|zipcode|postcode)$)|[a-z]I[dD]$")
-
-
-class _Column(NamedTuple):
-    column: str
-    filled: int
-    rmse: float
-    baseline_rmse: float
+_PLOTTED_ROWS = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("table", type=options.InputFile, metavar="TABLE", help="one record per line, with blanks, NA or ? for holes")
-    add("--out", type=options.TableFile, required=True, metavar="FILE", help="where to write the filled table")
+    add("--out", type=options.TableFile, metavar="FILE", help="where to write the filled table")
     options.add_ignore(parser, "columns neither to fill nor to learn from")
-    add("--rank", type=options.whole(1), metavar="R", help="the most factors to use (default: up to 20)")
-    add(
-        "--holdout",
-        type=options.share,
-        default=0.1,
-        metavar="SHARE",
-        help="cells to measure the error on (default 0.1)",
-    )
-    options.add_plot(parser, "each column's error beside that of its mean")
+    add("--time", metavar="COLUMN", help="dates or numbers that order the rows, so that their neighbours help")
+    add("--series", metavar="COLUMN", help="with --time: what tells several series apart, such as a station")
+    add("--whole", action="store_true", help="round the fills of columns that hold only whole numbers")
+    options.add_draws(parser)
+    add("--rank", type=options.whole(1), metavar="R", help="add a low-rank model of at most R factors")
+    add("--holdout", type=options.share, default=0.1, metavar="SHARE", help="cells to tune and score on (default 0.1)")
+    options.add_save(parser)
+    options.add_plot(parser, "the gaps, the fills among the observed values, and their errors")
     options.add_reading(parser)
 
 
 def run(job: Job) -> None:
-    args, report, table = job.args, job.report, job.read(job.args.table)
-    numeric, matrix, row_features = _read_columns(job, table)
-    held = torch.zeros_like(matrix, dtype=torch.bool)
-    known = ~matrix.isnan()
-    held[known] = job.tensor(randomness.held_out(int(known.sum()), args.holdout, args.seed), torch.bool)
-
-    def fill(cells: Tensor, share: float) -> tuple[Tensor, CompletionResult]:
-        filled, result = impute(cells, row_features, rank=args.rank, time_limit=job.time_limit(share), seed=args.seed)
-        require_answer(result, "Try a lower --rank.")
-        return filled, result
-
-    train = matrix.masked_fill(held, math.nan)
-    trial, result = fill(train, 0.5 if held.any() else 1.0)
-    filled = trial
-    if held.any() and not known.all() and not result.interrupted:
-        filled, result = fill(matrix, 1.0)
-    spread = Scaling.of(matrix).spread
-    new = filled.masked_fill(known, math.nan).cpu().numpy()
-    fills = {column: rounded(new[:, index], spread[index].item()) for index, column in enumerate(numeric)}
-    if guarded := write_filled(args.out, table, fills):
-        report.note(f"{guarded:,} cell(s) got a leading apostrophe, so that no spreadsheet runs them as formulas.")
-
-    holes = (~known).sum(0).tolist()
-    report.say(
-        f"Filled {sum(holes):,} cell(s) in {len(table):,} rows x {len(numeric):,} numeric columns; wrote {args.out}"
+    args, report = job.args, job.report
+    if not args.out and (args.draws or not (args.save or args.plot)):
+        raise InputError("Give --out FILE for the filled table.")
+    if args.series and not args.time:
+        raise InputError("--series tells apart the rows of several series. Name their --time column too.")
+    table = job.read(args.table)
+    keys = _read_keys(job, table)
+    columns, cells = _read_columns(job, table, [table.require(name) for name in keys])
+    frame, (time, series) = pd.DataFrame(cells | keys), [*keys, None, None][:2]
+    settings = {"whole": args.whole, "holdout": args.holdout, "rank": args.rank, "seed": args.seed}
+    model = Imputer(
+        time, series=series, empty_rows="keep", time_limit=job.time_limit(0.8), device=job.device, **settings
     )
-    report.say(f"The fit, on standardised columns, {report.outcome(result)} after {result.iterations} sweep(s)")
-    errors = trial - matrix, Scaling.of(train).mean - matrix
-    columns = [
-        _Column(
-            table.names[column], holes[index], *(root_mean_square(error[held[:, index], index]) for error in errors)
-        )
-        for index, column in enumerate(numeric)
-    ]
-    rmse, baseline = (root_mean_square((error / spread)[held]) for error in errors)
-    report.record(filled=sum(holes), rmse=rmse, baseline_rmse=baseline, held_out=held.sum())
-    report.record(by_column=[column._asdict() for column in columns])
-    if held.any():
-        report.say(
-            f"RMSE on {int(held.sum()):,} held-back cells, in standard deviations: {figure(rmse, 3)}, "
-            f"against {figure(baseline, 3)} for the column mean"
-        )
-    if rmse > baseline:
-        report.note(WORSE_THAN_THE_MEAN)
-    shown = sorted((column for column in columns if column.filled), key=lambda column: -column.filled)[:_COLUMNS_SHOWN]
-    if shown:
-        report.say()
-        report.table(["column", "filled", "RMSE", "RMSE of its mean"], shown)
+    require_answer(model.fit(frame).result_, "Leave out columns that hold nearly nothing, with --ignore.")
+    filled = model.transform(frame)
+    errors = model.errors_.assign(filled=filling.write(job, model, table, frame, filled, columns))
+    report.say(f"The fit {report.outcome(model.result_)} in {model.result_.seconds:.2g} s")
+    if args.save:
+        job.save(model)
+    numbers = errors.index[errors["kind"] == "number"]
+    inliers = frame[numbers].mask(model.outliers(frame)[numbers])
+    _report_errors(job, errors, (inliers / inliers.abs().max()).std(ddof=0) * inliers.abs().max())
+    shown = errors[errors["filled"] > 0].sort_values("filled", ascending=False, kind="stable")[:_COLUMNS_SHOWN]
+    for kind, header in (("number", ["RMSE", "RMSE of its mean"]), ("category", ["share wrong", "of its commonest"])):
+        if len(own := shown[shown["kind"] == kind]):
+            report.say()
+            report.table(["column", "filled", *header], own[["filled", "error", "baseline"]].itertuples())
     if args.plot:
-        _plot(args.plot, shown or columns[:_COLUMNS_SHOWN])
+        _plot(args.plot, frame, filled, shown if len(shown) else errors[:_COLUMNS_SHOWN])
 
 
-def _read_columns(job: Job, table: Table) -> tuple[list[int], Tensor, Tensor | None]:
-    """The numeric columns and their cells, and the text columns as features of the rows."""
-    used = used_columns(table, job.args.ignore)
-    numeric = [column for column in used if table.is_numeric(column) and not _IDENTIFIER.search(table.names[column])]
-    if not numeric:
+def _read_keys(job: Job, table: Table) -> dict[str, Any]:
+    """The times, and then the series."""
+    keys: dict[str, Any] = {}
+    if job.args.time:
+        column = table.column(job.args.time, "--time")
+        keys[table.names[column]] = read_moments(table, column)
+        if job.args.series:
+            if (other := table.column(job.args.series, "--series")) == column:
+                raise InputError("--time and --series must name different columns.")
+            keys[table.names[other]] = table.labels(other).codes
+        if repeats := pd.DataFrame(keys).duplicated().sum():
+            job.report.note(
+                f"{repeats:,} row(s) repeat a time. If the table holds several series, name them with --series."
+            )
+    return keys
+
+
+def _read_columns(job: Job, table: Table, keys: list[int]) -> tuple[dict[str, int], dict[str, Any]]:
+    """The columns that can be filled, and their cells."""
+    columns, cells, passed = dict[str, int](), dict[str, Any](), []
+    for column in (own for own in used_columns(table, job.args.ignore) if own not in keys):
+        name = table.names[column]
+        if is_identifier(name):
+            passed.append(name)
+            continue
+        own = (
+            pd.Series(read_numbers(table, column))
+            if table.is_numeric(column)
+            else pd.Series(read_categories(table, column), dtype=object)
+        )
+        if describe(0, own) is not None:
+            name = f"{name} ({column + 1})" if name in columns else name
+            columns[name], cells[name] = column, own
+            continue
+        passed.append(name)
+        if not keys and looks_like_dates(own):
+            job.report.note(f"{name} holds dates. If neighbouring rows are alike, --time {name} gives better fills.")
+    if not columns:
         raise InputError(
-            f"{table.path} has no column of numbers to fill. Its columns are {table.listing()}; "
+            f"{table.path} has no column of numbers or categories to fill. Its columns are {table.listing()}; "
             "if that looks wrong, set --separator or --decimal."
         )
-    remedy = "Correct it, leave the cell empty, remove the line, or pass the column to --ignore."
-    matrix = job.tensor(np.stack([table.numbers(column, remedy) for column in numeric], 1))
-    text = sorted(set(used) - set(numeric))
-    if text:
-        names = listing([table.names[column] for column in text])
-        job.report.note(f"{len(text):,} column(s) hold text, ids or nothing, and are not filled: {names}.")
-    codes = learn_encoding(table, [column for column in text if not table.is_numeric(column)], least_count=2).codes
-    return numeric, matrix, job.tensor(encode(table, codes)) if codes else None
+    if passed:
+        job.report.note(
+            f"{len(passed):,} column(s) hold ids, dates, free text or nothing, and are not filled: {listing(passed)}."
+        )
+    return columns, cells
 
 
-def _plot(path: str, columns: list[_Column]) -> None:
-    ratios = [column.rmse / column.baseline_rmse if column.baseline_rmse else math.nan for column in columns]
-    with plots.drawing(path, height=1.5 + 0.25 * len(columns)) as axes:
-        plots.bars(axes, [column.column for column in columns], ratios)
-        axes.axvline(1, color="black", linewidth=1)
-        axes.set_xlabel("held-back RMSE, as a share of the column mean's")
+def _report_errors(job: Job, errors: pd.DataFrame, spreads: pd.Series) -> None:
+    """Each column counts by its gaps, so that the figures are those of the fills."""
+    report, is_number, both = job.report, errors["kind"] == "number", errors[["error", "baseline"]]
+
+    def mean(values: pd.DataFrame) -> pd.Series:
+        values = values.dropna()
+        weights = errors.loc[values.index, "filled" if errors["filled"].any() else "held_out"]
+        return values.mul(weights, axis=0).sum() / (weights.sum() or math.nan)
+
+    rmse, baseline = mean(both[is_number].div(spreads.where(spreads > 0, 1.0), axis=0) ** 2) ** 0.5
+    accuracy, commonest = 1 - mean(both[~is_number])
+    report.record(rmse=rmse, baseline_rmse=baseline, accuracy=accuracy, baseline_accuracy=commonest)
+    keys = {"error": "rmse", "baseline": "baseline_rmse"}, {"error": "accuracy", "baseline": "baseline_accuracy"}
+    parts = both[is_number].rename(columns=keys[0]), (1 - both[~is_number]).rename(columns=keys[1])
+    by_column = errors[["filled", "kind"]].join(list(parts)).rename_axis("column").reset_index()
+    report.record(held_out=int(errors["held_out"].sum()), by_column=by_column.to_dict("records"))
+    if not (math.isnan(rmse) and math.isnan(accuracy)):
+        report.say(f"On {errors['held_out'].sum():,} known cells that were held out, in gaps like the table's own:")
+    if not math.isnan(rmse):
+        report.say(
+            f"  numbers: RMSE of {figure(rmse, 3)} standard deviations, against {figure(baseline, 3)} for the mean"
+        )
+    if not math.isnan(accuracy):
+        report.say(f"  categories: {accuracy:.1%} right, against {commonest:.1%} for the commonest")
+    if rmse > baseline:
+        report.note("The fills are no better than the columns' means. The other columns may say little about them.")
+
+
+def _plot(path: str, frame: pd.DataFrame, filled: pd.DataFrame, errors: pd.DataFrame) -> None:
+    names, step = list(errors.index), len(frame) // _PLOTTED_ROWS + 1
+    holes, jitter = frame[names].isna(), np.random.default_rng(0).uniform(-0.3, 0.3, len(frame))
+    with plots.drawing(path, panels=3, height=2 + 0.35 * len(names)) as (gaps, fills, scores):
+        shares = holes.groupby(np.arange(len(frame)) // step).mean().T
+        gaps.imshow(
+            shares,
+            "Oranges",
+            vmin=0,
+            vmax=1.5,
+            aspect="auto",
+            interpolation="nearest",
+            extent=(0.5, len(frame) + 0.5, len(names) - 0.5, -0.5),
+        )
+        gaps.set(title="gaps", xlabel="row")
+        for place, name in enumerate(names):
+            values = filled[name]
+            if values.dtype.kind != "f":
+                values = pd.Series(pd.factorize(values, sort=True)[0] + jitter[::-1]).where(values.notna())
+            low, high = values.quantile([0.005, 0.995])
+            values = ((values - low) / (high - low or 1)).clip(-0.1, 1.1)
+            for rows, colour, label in ((~holes[name], "silver", "observed"), (holes[name], "C1", "filled")):
+                rows = np.flatnonzero(rows)[:: rows.sum() // _PLOTTED_ROWS + 1]
+                fills.scatter(values[rows], place + jitter[rows], 6, colour, label=None if place else label)
+        fills.set(title="fills", xlabel="within the column's range", xticks=[], ylim=gaps.get_ylim())
+        fills.figure.legend(loc="outside lower center", ncols=2, frameon=False)
+        plots.bars(scores, names, (errors["error"] / errors["baseline"].where(errors["baseline"] > 0)).tolist())
+        scores.axvline(1, color="black", linewidth=1)
+        scores.set(
+            title="held-out error", xlabel="as a share of the mean's, or the commonest level's", ylim=gaps.get_ylim()
+        )
+        for axes in (gaps, fills):
+            axes.set_yticks(range(len(names)), map(plots.label, names))

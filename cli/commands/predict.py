@@ -1,4 +1,4 @@
-"""Applies a model stored with --save: writes a file's lines with a prediction column, or serves lists."""
+"""Applies a saved model: writes a file's lines with a prediction column or their holes filled, or serves lists."""
 
 import argparse
 from importlib import import_module
@@ -9,7 +9,12 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.modules import DELPHI
 
 # The task that a model was saved for, and the module whose `predict(job, model)` serves it.
-_PREDICTORS = {"ratings": "predict_ratings", "regression": "predict_numbers", "classification": "predict_classes"}
+_PREDICTORS = {
+    "imputation": "filling",
+    "ratings": "predict_ratings",
+    "regression": "predict_numbers",
+    "classification": "predict_classes",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--for", dest="chosen", nargs="+", metavar="ID", help="the users to recommend to (default: show 3, write all)")
     add("--similar", nargs="+", metavar="ID", help="in place of FILE: list the items that are most like these")
     add("--ratings", type=options.InputFile, metavar="FILE", help="newer lines to take into account, with no refit")
+    options.add_draws(parser)
     options.add_roles(parser)
     options.add_reading(parser)
 
@@ -42,11 +48,13 @@ def run(job: Job) -> None:
         raise InputError(f"{job.args.model} was saved by a newer torchopt-lab. Upgrade to use it.")
     if job.args.ratings and task != "ratings":
         raise InputError(f"{job.args.model} is a {task} model, which takes no --ratings. Leave it out.")
+    if job.args.draws and task != "imputation":
+        raise InputError(f"{job.args.model} is a {task} model, which makes no --draws. Leave it out.")
     if wants_lists and task != "ratings":
         raise InputError(f"{job.args.model} is a {task} model, which makes no lists. Give it a FILE and --out.")
     job.report.record(status=metadata.get("status"))
     server = import_module(f"torchopt_lab.cli.{'predict_lists' if wants_lists else _PREDICTORS[task]}")
-    server.predict(job, model if task == "ratings" else model.to(job.device))
+    server.predict(job, model if task in ("ratings", "imputation") else model.to(job.device))
 
 
 def _wants_lists(args: argparse.Namespace) -> bool:

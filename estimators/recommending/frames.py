@@ -1,7 +1,6 @@
 """Data frames and matrices with raw ids, as the dataset that a file would give."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,24 +9,13 @@ import pandas as pd
 from torchopt_lab.completion.observed import Observed
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import is_sparse
-from torchopt_lab.files.tables.labels import Labels, clean_label, listing
+from torchopt_lab.estimators.frames import column_of, label_text
+from torchopt_lab.files.tables.labels import Labels
 from torchopt_lab.files.tables.reader import table_from_frame
 from torchopt_lab.files.tasks.described import Described, read_features
 from torchopt_lab.files.tasks.ratings import Ids
 
 _AS_WELL = 0.9
-
-
-def id_text(label: object) -> str:
-    """Ids are matched as text, so that 7, 7.0 and '7' are one, whether they come from a frame or a file."""
-    if (
-        type(label) not in (int, str)
-        and isinstance(label, Real)
-        and not isinstance(label, Integral)
-        and float(label).is_integer()
-    ):
-        return str(int(float(label)))
-    return clean_label(str(label).strip())
 
 
 def id_array(labels: Sequence[Any]) -> np.ndarray:
@@ -62,15 +50,6 @@ def as_frame(name: str, data: Any) -> pd.DataFrame:
         ) from error
 
 
-def column_of(frame: pd.DataFrame, label: Hashable, role: str) -> pd.Series:
-    if label not in frame.columns:
-        names = listing(list(map(str, frame.columns)))
-        raise InputError(f"The frame has no column {label!r} for the {role}. Its columns are {names}.")
-    if isinstance(column := frame[label], pd.DataFrame):
-        raise InputError(f"The frame has {column.shape[1]} columns named {label!r}. Rename all but one.")
-    return column
-
-
 def read_ids(column: pd.Series) -> tuple[Labels, list[Any]]:
     """The ids as text, and as they were given."""
     try:
@@ -80,7 +59,7 @@ def read_ids(column: pd.Series) -> tuple[Labels, list[Any]]:
     if (codes < 0).any():
         raise InputError(f"Column {column.name!r} has no id in row {column.index[codes.argmin()]!r}. Drop that row.")
     raw = distinct.tolist()
-    return Labels(codes, list(map(id_text, raw))), raw
+    return Labels(codes, list(map(label_text, raw))), raw
 
 
 def read_values(column: pd.Series) -> np.ndarray:
@@ -94,18 +73,6 @@ def read_values(column: pd.Series) -> np.ndarray:
     if np.isinf(values).any():
         raise InputError(f"Column {column.name!r} is infinite in row {column.index[np.isinf(values).argmax()]!r}.")
     return values
-
-
-def read_times(column: pd.Series) -> np.ndarray:
-    """Numbers that put the lines in order."""
-    if column.isna().any():
-        raise InputError(f"Column {column.name!r} has no time in row {column.index[column.isna().argmax()]!r}.")
-    if column.dtype.kind not in "iufmM":
-        try:
-            column = pd.to_datetime(column, format="ISO8601", utc=True)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Column {column.name!r} must hold times. Convert it with pandas.to_datetime.") from error
-    return pd.factorize(column, sort=True)[0]
 
 
 def read_described(name: str, frame: Any, label: Hashable, ids: Ids, raw: dict[str, Any]) -> Described:
@@ -125,7 +92,7 @@ def _check_joined_by_position(name: str, frame: pd.DataFrame, label: Hashable, i
     """Rows that are only numbered stand for the ids 0, 1, 2, ..., unless a column holds the ids at least as well."""
 
     def matches(values: Iterable[Any]) -> int:
-        return int((ids.numbers(set(map(id_text, values))) >= 0).sum())
+        return int((ids.numbers(set(map(label_text, values))) >= 0).sum())
 
     by_position = max(matches(frame.index), 1)
     for own, column in frame.items():

@@ -58,7 +58,7 @@ def test_text_among_numbers_is_refused_unless_ignored(command):
     Path("table.csv").write_text("a,b\n1,2\n,3\n3,<5\n4,6\n")
     assert "line 4, column b" in command.refusal("impute", "table.csv", "--out", "out.csv")
     assert not Path("out.csv").exists()
-    assert command.json("impute", "table.csv", "--out", "out.csv", "--ignore", "B")["filled"] == 1
+    assert command.json("impute", "table.csv", "--out", "out.csv", "--ignore", "B")["empty_rows"] == 1
 
 
 def test_a_table_without_numbers_is_refused(command):
@@ -88,3 +88,66 @@ def test_fills_carry_their_columns_unit(command):
     Path("table.csv").write_text("a,b\n" + "".join(f"${row},{2 * row} %\n" for row in range(20)) + "$7,\n,10 %\n")
     command.json("impute", "table.csv", "--out", "out.csv")
     assert re.fullmatch(r"(?s).*\n\$7,1[34]\.\d+ %\n\$[45]\.\d+,10 %\n", Path("out.csv").read_text())
+
+
+def test_a_tight_relation_is_followed_beyond_the_observed_range(command):
+    x = np.arange(2, 101, 2)
+    pd.DataFrame({"x": x, "y": np.where((x > 70) | (x % 20 == 10), np.nan, 3 * x)}).to_csv("table.csv", index=False)
+    command.json("impute", "table.csv", "--out", "out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv")["y"], 3 * x, atol=0.01)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_categories_and_whole_numbers_are_filled_in_their_own_form(command, suffix):
+    size = np.arange(120) % 40
+    truth = pd.DataFrame(
+        {"size": size, "twice": 2 * size, "big": size > 19, "kind": np.where(size > 19, "=oak", "fir")}
+    )
+    truth = truth.assign(flag=truth["big"].astype(int), note=[f"seen on walk {row}" for row in range(120)])
+    holed = truth.convert_dtypes()
+    for row, name in enumerate(truth.columns[1:]):
+        holed.loc[[row, 35 + row], name] = None
+    holed.to_parquet("table.parquet")
+    report = command.json("impute", "table.parquet", "--out", f"out.{suffix}", "--whole", "--plot", "gaps.png")
+    assert report["filled"] == 8 and report["accuracy"] > report["baseline_accuracy"]
+    out = {"csv": pd.read_csv, "xlsx": pd.read_excel, "parquet": pd.read_parquet}[suffix](f"out.{suffix}")
+    assert out["twice"].dtype.kind == "i" and out["note"].isna().sum() == 2
+    for name in ("twice", "big", "kind", "flag"):
+        assert [str(cell).lstrip("'").lower() for cell in out[name]] == truth[name].astype(str).str.lower().tolist()
+
+
+def test_a_row_with_nothing_to_go_on_stays_empty(command):
+    Path("table.csv").write_text(
+        "name,a,b\n" + "".join(f"n{row},{row},{2 * row}\n" for row in range(20)) + "x,,\ny,3,\n"
+    )
+    report = command.json("impute", "table.csv", "--out", "out.csv")
+    assert (report["filled"], report["empty_rows"]) == (1, 1) and "\nx,,\ny,3,6" in Path("out.csv").read_text()
+
+
+def test_na_among_codes_is_a_level(command):
+    Path("table.csv").write_text("region,a\n" + "".join(f"{['EU', 'NA', 'AS'][row % 3]},{row}\n" for row in range(30)))
+    assert command.json("impute", "table.csv", "--out", "out.csv")["filled"] == 0
+
+
+def test_time_and_series_are_used_and_a_saved_model_fills_new_rows(command):
+    days = pd.date_range("2024-01-01", periods=200).strftime("%Y-%m-%d")
+    waves = {"north": np.sin(np.arange(200) / 5), "south": 3 + np.cos(np.arange(200) / 5)}
+    truth = pd.concat([pd.DataFrame({"day": days, "site": site, "level": wave}) for site, wave in waves.items()])
+    truth = truth.sample(frac=1, random_state=0).reset_index(drop=True)
+    holed = truth.assign(level=truth["level"].mask(truth.index % 10 == 0))
+    holed.to_csv("table.csv", index=False)
+    assert "--time day" in command.json("impute", "table.csv", "--out", "out.csv")["notes"][0]
+    command.json("impute", "table.csv", "--time", "day", "--series", "site", "--out", "out.csv", "--save", "model.pt")
+    holed[["level", "site", "day"]].to_csv("new.csv", index=False)
+    assert command.json("predict", "model.pt", "new.csv", "--out", "again.csv")["filled"] == 40
+    for name in ("out.csv", "again.csv"):
+        np.testing.assert_allclose(pd.read_csv(name)["level"], truth["level"], atol=0.05)
+
+
+def test_draws_differ_only_in_the_holes(command, truth):
+    holed = with_holes(truth.assign(huge=np.random.default_rng(1).normal(size=200)))
+    holed.to_csv("table.csv", index=False)
+    paths = command.json("impute", "table.csv", "--out", "out.csv.gz", "--draws", 2)["draws"]
+    assert paths == ["out-1.csv.gz", "out-2.csv.gz"]
+    first, second = (pd.read_csv(path)["huge"] for path in paths)
+    assert ((first != second) == holed["huge"].isna()).all()

@@ -16,11 +16,13 @@ from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import product
 from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.precision import working_dtype
+from torchopt_lab.core.state import checkpointed
 
 TRAINABLE = ("columns", "feature_weights", "row_prior")
 """These are `nn.Parameter`s of the module, and the other fields its buffers."""
 
 
+@checkpointed()
 class Parameters(NamedTuple):
     """Named as in the module's `state_dict`. The column vectors are `columns + features @ feature_weights`.
 

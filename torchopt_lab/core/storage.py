@@ -16,7 +16,11 @@ from torchopt_lab.core.layer import Layer
 FORMAT = "torchopt-lab"
 VERSION = 2
 """Version 1 had no estimators, and its completion models no `noise_freedom`."""
-_HOMES = {"Recommender": "estimators.recommender", "RatingsModel": "estimators.ratings_model"}
+_HOMES = {
+    "Imputer": "estimators.imputer",
+    "Recommender": "estimators.recommender",
+    "RatingsModel": "estimators.ratings_model",
+}
 """The kinds that are not among the modules."""
 _FOLDER = 0x10
 """The bit of a zip entry's attributes that marks a folder."""

@@ -11,6 +11,8 @@ from torch import Tensor
 
 _ROUNDING_UNITS = 8
 """About what eliminating a small matrix loses from a diagonal entry, in units of the dtype's rounding."""
+_STEP_NUMBERS = 100_000
+"""Launching one step of elimination takes as long as updating so many numbers."""
 
 
 @lru_cache(maxsize=64)
@@ -71,8 +73,32 @@ def invert_positive_(matrices: Tensor) -> Tensor:
         column = row.clone()
         scaled = column / pivot
         matrices.addcmul_(column[:, None], scaled, value=-1)
-        scaled[j] = -1 / pivot
+        scaled[j] = pivot.reciprocal().neg_()
         row.copy_(scaled)
         matrices[:, j] = scaled
     matrices.neg_()
     return pivots.log().sum(0)
+
+
+def invert_all_positive(batches: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """Inverses and log-determinants for batches of rising size, which it may overwrite.
+
+    Short batches are padded and inverted with the next larger, since a step of theirs costs less than its launch.
+    """
+    found: list[tuple[Tensor, Tensor]] = []
+    waiting = list(batches)
+    while waiting:
+        size, joined = len(waiting[-1]), [waiting.pop()]
+        while waiting and (size**3 - len(waiting[-1]) ** 3) * waiting[-1].shape[2] < _STEP_NUMBERS * len(waiting[-1]):
+            joined.append(waiting.pop())
+        if len(joined) == 1:
+            found.append((joined[0], invert_positive_(joined[0])))
+            continue
+        lengths = [own.shape[2] for own in joined]
+        padded = joined[0].new_zeros(size, size, sum(lengths))
+        padded.diagonal().fill_(1)
+        views = [
+            part[: len(own), : len(own)].copy_(own) for part, own in zip(padded.split(lengths, 2), joined, strict=True)
+        ]
+        found += zip(views, invert_positive_(padded).split(lengths), strict=True)
+    return found[::-1]

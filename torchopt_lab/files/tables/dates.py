@@ -32,14 +32,14 @@ def read_dates(table: Table, column: int, order: str | None) -> np.ndarray:
 
 
 def read_moments(table: Table, column: int) -> np.ndarray:
-    """Numbers that put the rows in order of time. The column holds numbers, or dates with or without a time of day."""
+    """Numbers as they are, and dates, with or without a time of day, as seconds."""
     if table.is_numeric(column):
         return checked_numbers(table, column, what="time")
     encoded = table.text(column).dictionary_encode()
     spellings, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         with suppress(pa.ArrowInvalid):
-            return encoded.dictionary.cast(kind).cast(pa.int64()).to_numpy()[codes]
+            return encoded.dictionary.cast(kind).cast(pa.int64()).to_numpy()[codes] / 1e6
     clocks = [_TIME.search(" ".join(cell[:80].lower().split())) for cell in spellings]
     dates = [_TIME.sub("", " ".join(cell[:80].lower().split())) for cell in spellings]
     distinct, first, places = np.unique(dates, return_index=True, return_inverse=True)

@@ -55,7 +55,7 @@ def learn_encoding(table: Table, columns: Sequence[int], least_count: int = 1) -
             continue
         labels = table.labels(column)
         counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.names)).tolist()
-        cells = {cell: count for cell, count in zip(labels.names, counts, strict=True) if not _is_blank(cell)}
+        cells = {cell: count for cell, count in zip(labels.names, counts, strict=True) if not is_blank(cell)}
         years = _years(table, column)
         if 2 * np.count_nonzero(~np.isnan(years)) > len(table):
             codes.append(ColumnCode(column=name, kind="year", fill=float(np.nanmean(years)), levels=[], separator=""))
@@ -145,30 +145,30 @@ def _indicators(table: Table, column: int, code: ColumnCode, notes: list[str]) -
     seen, unseen = {*places, *map(label_key, code.get("other_levels", ()))}, dict[str, str]()
     # The last row is for blank cells.
     indicators = np.zeros((len(labels.names) + 1, len(code["levels"])), dtype=bool)
-    is_new, is_blank = np.zeros(len(indicators), dtype=bool), np.ones(len(indicators), dtype=bool)
+    is_new, is_empty = np.zeros(len(indicators), dtype=bool), np.ones(len(indicators), dtype=bool)
     for index, cell in enumerate(labels.names):
         levels = _levels(cell, code["separator"])
         indicators[index, [places[key] for key in levels if key in places]] = True
-        is_new[index], is_blank[index] = not levels.keys() <= seen, not levels
+        is_new[index], is_empty[index] = not levels.keys() <= seen, not levels
         unseen |= {key: level for key, level in levels.items() if key not in seen}
     if unseen and "other_levels" in code:
         notes.append(
             f"{table.path}: {is_new[labels.codes].sum():,} row(s) have a value of {code['column']} that training "
             f"never saw ({listing(list(unseen.values()), 5)}). It sets none of the column's indicators."
         )
-    if blanks := is_blank[labels.codes].sum():
+    if blanks := is_empty[labels.codes].sum():
         notes.append(f"{table.path}: {blanks:,} row(s) have no {code['column']}, and set none of its indicators.")
     return indicators[labels.codes]
 
 
-def _is_blank(cell: str) -> bool:
+def is_blank(cell: str) -> bool:
     # Among categories, 'none' is an answer.
     return numbers.is_missing(cell) and cell.casefold() != "none"
 
 
 def _levels(cell: str, separator: str) -> dict[str, str]:
     parts = (part.strip() for part in (cell.split(separator) if separator else [cell]))
-    return {label_key(part): part for part in parts if not _is_blank(part)}
+    return {label_key(part): part for part in parts if not is_blank(part)}
 
 
 def _list_separator(cells: list[str]) -> str:

@@ -5,6 +5,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,6 +22,8 @@ from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tables.text import COMPRESSORS
 
 _BATCH_ROWS = 2**16
+
+Fills = Mapping[int, Mapping[int, float | str]]
 
 
 def check_table_path(path: str | Path) -> None:
@@ -58,8 +61,8 @@ def write_beside(
     write_table(path, [*columns, *added.items()])
 
 
-def write_filled(path: str | Path, table: Table, fills: Mapping[int, np.ndarray]) -> int:
-    """Writes a copy of the table's file with the cells that are not NaN in `fills[column]` replaced.
+def write_filled(path: str | Path, table: Table, fills: Fills) -> int:
+    """Writes a copy of the table's file with the cells `fills[column][row]` replaced.
 
     Titles, empty rows and all other cells stay as typed. Returns how many were guarded against running as formulas.
     """
@@ -73,20 +76,19 @@ def write_filled(path: str | Path, table: Table, fills: Mapping[int, np.ndarray]
         return 0
     rows = [list(row) for row in zip(*(as_text(column).to_pylist() for column in grid.columns), strict=True)]
     for column, filled in fills.items():
-        as_numbers = to_excel and not table.has_unit(column)
-        new = np.where(np.isnan(filled), table.numbers(column), filled) if as_numbers else filled
-        for index in np.flatnonzero(~np.isnan(new)):
-            value = float(new[index])
-            rows[table.grid_rows[index]][table.grid_columns[column]] = (
-                value if as_numbers else table.spelled(column, value)
-            )
+        as_numbers = to_excel and table.is_numeric(column) and not table.has_unit(column)
+        if as_numbers:
+            filled = {row: own for row, own in enumerate(table.numbers(column).tolist()) if own == own} | dict(filled)
+        for index, value in filled.items():
+            cell = value if as_numbers or isinstance(value, str) else table.spelled(column, value)
+            rows[table.grid_rows[index]][table.grid_columns[column]] = cell
     data_rows, width = set(table.grid_rows.tolist()), table.grid_columns[-1] + 1
     widths = (max(own, width) if index in data_rows else own for index, own in enumerate(grid.widths.tolist()))
     rows = [row[:own] for row, own in zip(rows, widths, strict=True)]
     return _write_rows(path, rows if grid.names is None else [grid.names, *rows], grid.dialect or Dialect())
 
 
-def _fill_workbook(path: str | Path, table: Table, fills: Mapping[int, np.ndarray], workbook: Workbook) -> None:
+def _fill_workbook(path: str | Path, table: Table, fills: Fills, workbook: Workbook) -> None:
     """Changes only the holes, so that formulas, formats and other sheets stay."""
     import openpyxl
 
@@ -94,20 +96,29 @@ def _fill_workbook(path: str | Path, table: Table, fills: Mapping[int, np.ndarra
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(io.BytesIO(workbook.content))
     for column, filled in fills.items():
-        for index in np.flatnonzero(~np.isnan(filled)):
+        for index, value in filled.items():
             cell = book[workbook.sheet].cell(int(table.grid_rows[index]) + 1, table.grid_columns[column] + 1)
             if cell.data_type != "f" and isinstance(cell, openpyxl.cell.Cell):
-                cell.value = float(filled[index])
+                cell.value = (
+                    {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
+                )
+                cell.data_type = "s" if isinstance(cell.value, str) else cell.data_type
     with replacing(path) as file:
         _save(book, file)
 
 
-def _filled_column(table: Table, column: int, fills: Mapping[int, np.ndarray]) -> pa.Array:
-    stored = table.stored(column)
-    if column not in fills or (table.grid.names is not None and np.isnan(fills[column]).all()):
+def _filled_column(table: Table, column: int, fills: Fills) -> pa.Array:
+    """In its stored type, where that holds the fills."""
+    stored, own, is_typed = table.stored(column), fills.get(column), table.grid.names is not None
+    if own is None or (is_typed and not own):
         return stored
-    filled = pa.array(np.where(np.isnan(fills[column]), table.numbers(column), fills[column]))
-    return filled.cast(stored.type) if pa.types.is_floating(stored.type) else filled
+    is_text = any(isinstance(value, str) for value in own.values()) or not (own or table.is_numeric(column))
+    cells = as_text(stored).to_numpy(zero_copy_only=False) if is_text else table.numbers(column).copy()
+    cells[list(own)] = list(own.values())
+    filled = pa.array(cells, mask=cells == "" if is_text else np.isnan(cells))
+    with suppress(pa.ArrowException):
+        return filled.cast(stored.type) if is_typed else filled
+    return filled
 
 
 def _values(array: pa.Array) -> list[Any]:

@@ -1,0 +1,1 @@
+"""What `Imputer` is made of."""
