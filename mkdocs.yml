@@ -20,6 +20,7 @@ nav:
       - files.md
   - Guides:
       - recommending.md
+      - imputing.md
       - completion.md
       - interpretable.md
       - sparse-regression.md

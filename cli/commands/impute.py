@@ -66,7 +66,8 @@ def run(job: Job) -> None:
     for kind, header in (("number", ["RMSE", "RMSE of its mean"]), ("category", ["share wrong", "of its commonest"])):
         if len(own := shown[shown["kind"] == kind]):
             report.say()
-            report.table(["column", "filled", *header], own[["filled", "error", "baseline"]].itertuples())
+            cells = own[["filled", "held_out", "error", "baseline"]]
+            report.table(["column", "filled", "tested on", *header], cells.itertuples())
     if args.plot:
         _plot(args.plot, frame, filled, shown if len(shown) else errors[:_COLUMNS_SHOWN])
 
@@ -134,7 +135,7 @@ def _report_errors(job: Job, errors: pd.DataFrame, spreads: pd.Series) -> None:
     report.record(rmse=rmse, baseline_rmse=baseline, accuracy=accuracy, baseline_accuracy=commonest)
     keys = {"error": "rmse", "baseline": "baseline_rmse"}, {"error": "accuracy", "baseline": "baseline_accuracy"}
     parts = both[is_number].rename(columns=keys[0]), (1 - both[~is_number]).rename(columns=keys[1])
-    by_column = errors[["filled", "kind"]].join(list(parts)).rename_axis("column").reset_index()
+    by_column = errors[["filled", "kind", "held_out"]].join(list(parts)).rename_axis("column").reset_index()
     report.record(held_out=int(errors["held_out"].sum()), by_column=by_column.to_dict("records"))
     if not (math.isnan(rmse) and math.isnan(accuracy)):
         report.say(f"On {errors['held_out'].sum():,} known cells that were held out, in gaps like the table's own:")
