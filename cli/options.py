@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 
+from torchopt_lab.files.tables.dates import ORDERS
 from torchopt_lab.files.tables.grid import ReadOptions
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -84,6 +85,10 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
     return ReadOptions(args.separator, args.encoding, _MARKS.get(args.decimal), args.header, args.sheet)
+
+
+def add_date_order(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--date-order", choices=ORDERS, help="for dates such as 03/04/2020")
 
 
 def add_roles(parser: argparse.ArgumentParser) -> None:

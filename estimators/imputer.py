@@ -16,6 +16,7 @@ from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import solving
+from torchopt_lab.core.result import Status
 from torchopt_lab.core.state import deserialise, serialise
 from torchopt_lab.core.storage import StoredEstimator
 from torchopt_lab.estimators.frames import column_of, plain_label, read_times
@@ -106,7 +107,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, StoredEstim
         counts = [len(column.levels) for column in self._columns]
         self._model, self.result_ = solve.fit(self._table(frame), counts, timeline, budget, **options)
         places, (cells, own, baseline) = [column.place for column in self._columns], self.result_.errors
-        self._names = frame.columns.tolist()
+        self._names, self._status = frame.columns.tolist(), Status(int(self.result_.status)).name.lower()
         self._errors = {
             "kind": ["category" if count else "number" for count in counts],
             "gaps": frame.isna().to_numpy().sum(0)[places].tolist(),
@@ -179,6 +180,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, StoredEstim
             "has_names": hasattr(self, "feature_names_in_"),
             "columns": [[place, kind, list(map(plain_label, levels))] for place, kind, levels in self._columns],
             "errors": self._errors,
+            "status": self._status,
             "model": serialise(self._model),
         }
 
@@ -186,6 +188,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, StoredEstim
     def restored(cls, stored: dict[str, Any]) -> "Imputer":
         own = cls(**stored["arguments"])
         own._names, own._errors, own.n_features_in_ = stored["names"], stored["errors"], len(stored["names"])
+        own._status = stored.get("status", "converged")
         if stored["has_names"]:
             own.feature_names_in_ = np.array(stored["names"], dtype=object)
         own._columns = [columns.Column(*column) for column in stored["columns"]]
@@ -195,7 +198,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, StoredEstim
     @property
     def metadata(self) -> dict[str, Any]:
         """What tells `predict` how to serve it."""
-        return {"task": "imputation"}
+        return {"task": "imputation", "status": self._status}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
@@ -221,6 +224,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, StoredEstim
         if isinstance(X, pd.DataFrame):
             if reset and X.empty:
                 raise InputError(f"X has {len(X)} rows and {X.shape[1]} columns, so there is nothing to learn from.")
+            # scikit-learn compares names only if they are text.
+            if not reset and list(X.columns) != self._names and set(X.columns) == set(self._names):
+                raise InputError("Feature names must be in the same order as they were in fit. Reorder X's columns.")
             return validate_data(self, X, reset=reset, skip_check_array=True)
         X = X.detach().cpu().numpy() if isinstance(X, Tensor) else X
         if isinstance(X, list) and np.array(X, dtype=object).ndim == 2 and np.asarray(X).dtype.kind == "U":

@@ -17,7 +17,7 @@ from torchopt_lab.epidemic.model import DETECTION
 from torchopt_lab.epidemic.problem import LOSSES
 from torchopt_lab.epidemic.reports import LEAST_DAYS
 from torchopt_lab.epidemic.simulate import MAX_DAYS
-from torchopt_lab.files.tables.dates import ORDERS, parse_dates
+from torchopt_lab.files.tables.dates import parse_dates
 from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.files.tables.writer import write_table
 from torchopt_lab.files.tasks.series import DailyTotals, read_populations, read_series
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--loss", choices=LOSSES, default="weekly", help="what the fit minimises (default weekly)")
     add("--detection", type=options.positive, default=DETECTION, metavar="SHARE", help="of infections (default 0.2)")
     add("--daily", action="store_true", help="the counts are each day's new ones, not running totals")
-    add("--date-order", choices=ORDERS, help="for dates such as 03/04/2020")
+    options.add_date_order(parser)
     options.add_save(parser, "store the fit, for allocate")
     options.add_plot(parser, "the regions with the most new cases")
     options.add_reading(parser)

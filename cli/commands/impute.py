@@ -20,7 +20,9 @@ from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tasks.holes import read_categories, read_numbers
 
 _COLUMNS_SHOWN = 25
-_PLOTTED_ROWS = 1000
+_PLOTTED_ROWS, _PLOTTED_STRIPES = 1000, 200
+_LEAST_UNTICKED = 0.2
+"""In a column of ones with this share of blanks, a blank means no."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_ignore(parser, "columns neither to fill nor to learn from")
     add("--time", metavar="COLUMN", help="dates or numbers that order the rows, so that their neighbours help")
     add("--series", metavar="COLUMN", help="with --time: what tells several series apart, such as a station")
+    options.add_date_order(parser)
     add("--whole", action="store_true", help="round the fills of columns that hold only whole numbers")
     options.add_draws(parser)
     add("--rank", type=options.whole(1), metavar="R", help="add a low-rank model of at most R factors")
@@ -42,13 +45,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(job: Job) -> None:
     args, report = job.args, job.report
     if not args.out and (args.draws or not (args.save or args.plot)):
-        raise InputError("Give --out FILE for the filled table.")
+        raise InputError(f"Give --out FILE for the filled table{', after which --draws are named' * bool(args.draws)}.")
     if args.series and not args.time:
         raise InputError("--series tells apart the rows of several series. Name their --time column too.")
     table = job.read(args.table)
     keys = _read_keys(job, table)
     columns, cells = _read_columns(job, table, [table.require(name) for name in keys])
     frame, (time, series) = pd.DataFrame(cells | keys), [*keys, None, None][:2]
+    if len(set(table.names)) == len(table.names):
+        # So that the saved model takes the whole table in Python.
+        frame = frame.reindex(columns=table.names)
     settings = {"whole": args.whole, "holdout": args.holdout, "rank": args.rank, "seed": args.seed}
     model = Imputer(
         time, series=series, empty_rows="keep", time_limit=job.time_limit(0.8), device=job.device, **settings
@@ -77,7 +83,7 @@ def _read_keys(job: Job, table: Table) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     if job.args.time:
         column = table.column(job.args.time, "--time")
-        keys[table.names[column]] = read_moments(table, column)
+        keys[table.names[column]] = read_moments(table, column, job.args.date_order, has_flag=True)
         if job.args.series:
             if (other := table.column(job.args.series, "--series")) == column:
                 raise InputError("--time and --series must name different columns.")
@@ -94,7 +100,7 @@ def _read_columns(job: Job, table: Table, keys: list[int]) -> tuple[dict[str, in
     columns, cells, passed = dict[str, int](), dict[str, Any](), []
     for column in (own for own in used_columns(table, job.args.ignore) if own not in keys):
         name = table.names[column]
-        if is_identifier(name):
+        if is_identifier(name) and not _holds_measurements(table, column):
             passed.append(name)
             continue
         own = (
@@ -102,7 +108,8 @@ def _read_columns(job: Job, table: Table, keys: list[int]) -> tuple[dict[str, in
             if table.is_numeric(column)
             else pd.Series(read_categories(table, column), dtype=object)
         )
-        if describe(0, own) is not None:
+        is_tick = own.dtype.kind == "f" and (own.dropna() == 1).all() and own.isna().mean() > _LEAST_UNTICKED
+        if describe(0, own) is not None and not is_tick:
             name = f"{name} ({column + 1})" if name in columns else name
             columns[name], cells[name] = column, own
             continue
@@ -116,9 +123,16 @@ def _read_columns(job: Job, table: Table, keys: list[int]) -> tuple[dict[str, in
         )
     if passed:
         job.report.note(
-            f"{len(passed):,} column(s) hold ids, dates, free text or nothing, and are not filled: {listing(passed)}."
+            f"{len(passed):,} column(s) of ids, dates, ticks, free text or nothing are not filled: {listing(passed)}."
         )
     return columns, cells
+
+
+def _holds_measurements(table: Table, column: int) -> bool:
+    try:
+        return table.is_numeric(column) and not is_identifier(table.names[column], pd.Series(table.numbers(column, "")))
+    except InputError:
+        return False
 
 
 def _report_errors(job: Job, errors: pd.DataFrame, spreads: pd.Series) -> None:
@@ -150,12 +164,12 @@ def _report_errors(job: Job, errors: pd.DataFrame, spreads: pd.Series) -> None:
 
 
 def _plot(path: str, frame: pd.DataFrame, filled: pd.DataFrame, errors: pd.DataFrame) -> None:
-    names, step = list(errors.index), len(frame) // _PLOTTED_ROWS + 1
+    names, step = list(errors.index), len(frame) // _PLOTTED_STRIPES + 1
     holes, jitter = frame[names].isna(), np.random.default_rng(0).uniform(-0.3, 0.3, len(frame))
     with plots.drawing(path, panels=3, height=2 + 0.35 * len(names)) as (gaps, fills, scores):
         shares = holes.groupby(np.arange(len(frame)) // step).mean().T
         gaps.imshow(
-            shares,
+            shares + 0.4 * (shares > 0),
             "Oranges",
             vmin=0,
             vmax=1.5,

@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--similar", nargs="+", metavar="ID", help="in place of FILE: list the items that are most like these")
     add("--ratings", type=options.InputFile, metavar="FILE", help="newer lines to take into account, with no refit")
     options.add_draws(parser)
+    options.add_date_order(parser)
     options.add_roles(parser)
     options.add_reading(parser)
 
@@ -64,5 +65,7 @@ def _wants_lists(args: argparse.Namespace) -> bool:
     if args.similar and (args.chosen or args.ratings):
         raise InputError("--similar is about items, and takes neither --for nor --ratings. Leave them out.")
     if not wants_lists and not (args.input and args.out):
-        raise InputError("Give a FILE and --out for predictions; or --top N or --similar ID for lists.")
+        raise InputError(
+            "Give a FILE and --out for predictions or fills; or, to a recommender, --top N or --similar ID."
+        )
     return wants_lists

@@ -15,6 +15,7 @@ MOST_LEVELS = 50
 _LONGEST_LEVEL = 8
 """In words, on average. Longer cells are free text, even if they repeat."""
 _IDENTIFIER = re.compile(r"(?i:(^|[ _.-])(id|phone|zip|zipcode|postcode)$)|[a-z]I[dD]$")
+_LEAST_PHONE = 100_000
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?\b|\d{4}-\d\d-\d\dT|\d\d?[-/.]\d\d?[-/.]\d{4}\b")
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal")
 
@@ -28,8 +29,15 @@ class Column(NamedTuple):
     levels: list[Any]
 
 
-def is_identifier(name: Hashable) -> bool:
-    return isinstance(name, str) and bool(_IDENTIFIER.search(name))
+def is_identifier(name: Hashable, cells: pd.Series | None = None) -> bool:
+    """By its name, unless its numbers are those of `has_id` or `minutes_on_phone`."""
+    if not isinstance(name, str) or not _IDENTIFIER.search(name):
+        return False
+    if cells is None or cells.dtype.kind not in "biuf":
+        return True
+    values = cells.dropna().to_numpy(np.float64)
+    is_short = name.lower().endswith("phone") and (np.abs(values) < _LEAST_PHONE).all()
+    return not (is_short or (values != values.round()).any() or np.isin(values, (0, 1)).all())
 
 
 def looks_like_dates(cells: pd.Series) -> bool:
@@ -40,7 +48,7 @@ def looks_like_dates(cells: pd.Series) -> bool:
 def describe(place: int, cells: pd.Series) -> Column | None:
     """None for a column that passes through: ids, dates, free text, or nothing."""
     present = cells.dropna()
-    if not len(present) or is_identifier(cells.name) or cells.dtype.kind in "mM":
+    if not len(present) or is_identifier(cells.name, present) or cells.dtype.kind in "mM":
         return None
     kind = pd.api.types.infer_dtype(present)
     if kind in _NUMBER_KINDS:
@@ -83,6 +91,8 @@ def with_fills(column: Column, cells: pd.Series, values: np.ndarray, *, whole: b
     holes = cells.isna().to_numpy() & ~np.isnan(values)
     if not holes.any():
         return cells
+    if isinstance(cells.dtype, pd.SparseDtype):
+        return with_fills(column, cells.sparse.to_dense(), values, whole=whole).astype(cells.dtype)
     fills: Any = values[holes]
     if column.kind == "category":
         own = cells.cat.categories if isinstance(cells.dtype, pd.CategoricalDtype) else cells.iloc[:0]

@@ -7,6 +7,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from torchopt_lab import load
+
 
 @pytest.fixture
 def truth(command):
@@ -151,3 +153,32 @@ def test_draws_differ_only_in_the_holes(command, truth):
     assert paths == ["out-1.csv.gz", "out-2.csv.gz"]
     first, second = (pd.read_csv(path)["huge"] for path in paths)
     assert ((first != second) == holed["huge"].isna()).all()
+
+
+def test_regions_and_ticks_stay_and_the_model_takes_the_whole_table(command, truth):
+    region, tick = np.resize(["NA", "EU", "APAC"], 200), np.resize(["1", "", ""], 200)
+    with_holes(truth).assign(region=region, tick=tick).to_csv("table.csv", index=False)
+    command.json("impute", "table.csv", "--out", "out.csv", "--save", "model.pt")
+    filled = pd.read_csv("out.csv", dtype=str, keep_default_na=False)
+    assert (filled["region"] == region).all() and (filled["tick"] == tick).all()
+    assert load("model.pt").transform(pd.read_csv("table.csv"))["huge"].notna().all()
+    assert command.json("predict", "model.pt", "table.csv", "--out", "again.csv")["status"] == "converged"
+    with_holes(truth).assign(region=region, huge=lambda own: own["huge"] / 100).to_csv("other.csv", index=False)
+    assert "other units" in command("predict", "model.pt", "other.csv", "--out", "again.csv").out
+
+
+def test_ambiguous_dates_are_settled_by_a_flag(command):
+    lines = [f"{day:02}.03.2024,{'' if day == 5 else day}" for day in range(1, 12)]
+    Path("table.csv").write_text("\n".join(["date,y", *lines]))
+    arguments = "impute", "table.csv", "--time", "date", "--out", "out.csv"
+    assert "--date-order dmy" in command.refusal(*arguments)
+    assert command.json(*arguments, "--date-order", "dmy")["filled"] == 1
+
+
+def test_a_workbooks_formulas_are_said_to_need_running(command, truth):
+    with_holes(truth).to_excel("table.xlsx", index=False)
+    assert "formulas" not in command("impute", "table.xlsx", "--out", "out.xlsx").out
+    book = openpyxl.load_workbook("table.xlsx")
+    book.create_sheet("sums")["A1"] = "=1+1"
+    book.save("table.xlsx")
+    assert "formulas" in command("impute", "table.xlsx", "--out", "out.xlsx", "--sheet", "Sheet1").out

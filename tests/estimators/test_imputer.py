@@ -182,3 +182,67 @@ def test_an_imputer_of_format_2_still_fills():
 def test_refusals(options, table, message):
     with pytest.raises(InputError, match=message):
         Imputer(**options).fit(pd.DataFrame(table))
+
+
+@pytest.mark.parametrize(("far", "share"), [([499.0, 999.0], 0.3), ([999.0], 0.1), (np.arange(2700.0, 3300), 0.08)])
+def test_a_group_of_far_values_is_no_error(far, share):
+    generator = np.random.default_rng(0)
+    is_large = generator.random(600) < share
+    fee = np.where(is_large, generator.choice(far, 600), generator.uniform(5, 20, 600))
+    table = pd.DataFrame({"plan": np.where(is_large, "large", "small"), "fee": holed(fee)})
+    model = Imputer().fit(table)
+    assert not model.outliers(table).any(axis=None)
+    assert model.transform(table)["fee"][is_large & table["fee"].isna()].mean() == pytest.approx(np.mean(far), rel=0.15)
+
+
+@pytest.mark.parametrize(("top", "code"), [(5, -9999), (5, 99), (1, -9), (90_000, -9999)])
+def test_codes_for_missing_inform_no_fill(top, code):
+    value = np.random.default_rng(0).integers(0, top + 1, 500).astype(float)
+    table = np.column_stack([value + top * normal(1, 500) / 4, value])
+    table[:10, 1], table[400:, 1] = code, np.nan
+    model = Imputer().fit(table)
+    fills = model.transform(table)[400:, 1]
+    assert model.outliers(table).sum().tolist() == [0, 10]
+    assert fills.min() >= 0 and fills.mean() == pytest.approx(value[400:].mean(), abs=top / 15)
+
+
+@pytest.mark.parametrize(("relation", "edge"), [(np.round, 9.5), (lambda x: 0.1 * x, 9.9)], ids=["scale", "share"])
+def test_a_guessed_limit_gives_way_to_a_tight_relation(relation, edge):
+    x = np.random.default_rng(0).uniform(0, 20, 500)
+    fills = Imputer().fit_transform(np.column_stack([x, np.where(x > edge, np.nan, relation(x))]))[x > edge, 1]
+    assert fills.mean() == pytest.approx(relation(x)[x > edge].mean(), rel=0.02)
+
+
+def test_the_error_of_a_dead_sensor_is_believable():
+    ratios = []
+    for seed in range(7):
+        walk = (normal(seed, 500) + 0.5).cumsum()
+        table = pd.DataFrame({"time": range(500), "y": np.where(np.arange(500) < 450, walk, np.nan)})
+        model = Imputer("time").fit(table)
+        ratios.append(model.errors_["error"]["y"] / rmse(model.transform(table)["y"], walk, table["y"].to_numpy()))
+    assert 0.5 < np.median(ratios) < 2
+
+
+def test_draws_keep_a_rarely_seen_groups_mean_and_a_columns_zeros():
+    generator = np.random.default_rng(0)
+    group = generator.integers(0, 5, 1000)
+    gone = generator.random(1000) < np.where(group == 4, 0.9, 0.1)
+    table = pd.DataFrame({"group": group.astype(str), "y": np.where(gone, np.nan, 100 * group + normal(1, 1000))})
+    means = [drawn["y"][group == 4].mean() for drawn in Imputer().fit(table).sample(table, 8)]
+    assert np.mean(means) == pytest.approx(400, abs=6)
+    debt = np.where(generator.random(1000) < 0.7, 0, np.exp(3 + normal(2, 1000)))
+    table = np.column_stack([normal(3, 1000), holed(debt, 0.3)])
+    drawn = np.stack(Imputer().fit(table).sample(table, 4))[:, np.isnan(table[:, 1]), 1]
+    assert (drawn == 0).mean() == pytest.approx(0.7, abs=0.07)
+
+
+def test_names_that_only_look_like_ids_and_sparse_columns_are_filled():
+    size = normal(0, 100)
+    table = holed(pd.DataFrame({"minutes_on_phone": (30 + 5 * size).round(), "has_id": 1.0 * (size > 0), "x": size}))
+    assert Imputer().fit_transform(table.astype({"x": pd.SparseDtype(float)})).notna().all(axis=None)
+
+
+def test_reordered_columns_are_refused_whatever_their_names():
+    table = holed(pd.DataFrame(normal(0, 50, 2), columns=[2020, 2021]))
+    with pytest.raises(InputError, match="same order"):
+        Imputer().fit(table).transform(table[[2021, 2020]])

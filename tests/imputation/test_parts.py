@@ -81,7 +81,10 @@ def test_many_cells_give_the_best_weights():
 def test_held_out_cells_copy_the_tables_gaps():
     holes, generator = np.zeros((1000, 4), dtype=bool), np.random.default_rng(0)
     holes[100:130, :2] = holes[600:630, :2] = True
-    by_rows, by_time = holdout.like_rows(holes, 0.1, generator), holdout.like_stretches(holes, 0.1, generator)
+    by_rows, by_time = (
+        holdout.like_rows(holes, 0.1, generator),
+        holdout.like_stretches(holes, np.arange(len(holes)) == 0, 0.1, generator),
+    )
     for held in (by_rows, by_time):
         assert held[:, 0].sum() > 50 and (held[:, 0] == held[:, 1]).all() and not (held & holes).any()
     assert (by_time[1:, 0] & by_time[:-1, 0]).sum() > 0.9 * by_time[:, 0].sum()

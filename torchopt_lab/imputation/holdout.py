@@ -9,6 +9,8 @@ _COLUMN_EXCESS = 2.0
 _LEAST_CELLS = 100
 """A column with few gaps or none is still scored on so many cells, within its share."""
 _MOST_SHIFTS = 30
+_LEAST_AT_ENDS = 0.25
+"""Of a column's gaps. With fewer at the ends of its series, all are moved alike."""
 
 
 def like_rows(holes: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
@@ -36,14 +38,20 @@ def like_rows(holes: np.ndarray, share: float, generator: np.random.Generator) -
     return _with_single_cells(held, holes, is_free, share, generator)
 
 
-def like_stretches(holes: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
+def like_stretches(holes: np.ndarray, is_first: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
     """For rows in order of time: the table's own gaps, moved to other times. Gaps that start together stay together."""
     held, count, known = np.zeros_like(holes), len(holes), (~holes).sum(0)
     quota, caps = share * known.sum(), np.minimum(_COLUMN_EXCESS * share * known, known / 2)
+    inner = holes.copy()
+    for column in range(holes.shape[1]) if share else ():
+        at_ends, beside = _ends(holes[:, column], is_first, caps[column], generator)
+        if beside.any() and at_ends.sum() >= _LEAST_AT_ENDS * holes[:, column].sum():
+            held[:, column], inner[:, column] = beside, holes[:, column] & ~at_ends
+            caps[column] = beside.sum() * holes[:, column].sum() / at_ends.sum()
     starts = np.maximum.accumulate(np.where(holes, 0, np.arange(1, count + 1)[:, None]))
-    for _ in range(_MOST_SHIFTS if holes.any() and share else 0):
-        wanted = (quota - held.sum()) / holes.sum()
-        gaps = holes & (generator.random(count + 1) < max(wanted, not held.any() and holes.sum() < 2 * quota))[starts]
+    for _ in range(_MOST_SHIFTS if inner.any() and share else 0):
+        wanted = (quota - held.sum()) / inner.sum()
+        gaps = inner & (generator.random(count + 1) < max(wanted, not held.any() and holes.sum() < 2 * quota))[starts]
         # Of a few shifts, the one that runs least into other gaps.
         shifts = generator.integers(1, max(count, 2), _CANDIDATES)
         moved = min((np.roll(gaps, shift, 0) for shift in shifts), key=lambda own: (own & (holes | held)).sum())
@@ -52,6 +60,25 @@ def like_stretches(holes: np.ndarray, share: float, generator: np.random.Generat
         if held.sum() >= 0.8 * quota:
             break
     return _with_single_cells(held, holes, ~(held | holes).any(1), share, generator)
+
+
+def _ends(
+    holes: np.ndarray, is_first: np.ndarray, cap: float, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column's gaps at the ends of its series, and as many known cells beside them: these too see only one side."""
+    firsts, rows = np.flatnonzero(is_first), np.arange(len(holes))
+    series, lengths = is_first.cumsum() - 1, np.diff(firsts, append=len(holes))
+    earliest = np.minimum.reduceat(np.where(holes, len(holes), rows), firsts)
+    latest = np.maximum.reduceat(np.where(holes, -1, rows), firsts)
+    has_cells, most = latest >= 0, (latest - earliest + 1) // 3
+    leading, trailing = (earliest - firsts) * has_cells, (firsts + lengths - 1 - latest) * has_cells
+    at_ends = has_cells[series] & ((rows < earliest[series]) | (rows > latest[series]))
+    leading, trailing = (np.minimum(own, most).clip(0) for own in (leading, trailing))
+    order = generator.permutation(len(firsts))
+    sizes, is_taken = (leading + trailing)[order], np.zeros(len(firsts), bool)
+    is_taken[order] = sizes.cumsum() - sizes < cap
+    beside = (rows < (earliest + leading)[series]) | (rows > (latest - trailing)[series])
+    return at_ends, beside & ~holes & is_taken[series]
 
 
 def _with_single_cells(

@@ -32,6 +32,8 @@ _CURVED = ("mixtures", "warped", "neighbours")
 _FADE = 0.02
 """Of the support's width: so far beyond it, the line has taken over."""
 _SUPPORT_ROWS = 5000
+_FAR_PAST, _MANY_PAST = 3.0, 0.05
+"""In residual standard deviations; as a share of a column's holes."""
 
 
 @checkpointed()
@@ -103,6 +105,22 @@ class Imputation:
         fitted = (self._linear(rows) - mean) @ slopes.T + mean
         ends = fitted.masked_fill(holes, math.inf).amin(0), fitted.masked_fill(holes, -math.inf).amax(0)
         return replace(self, support=torch.stack(ends))
+
+    def with_wider_bounds(self) -> "Imputation":
+        """The end of a scale is only a guess. It goes if many holes, and no observed cells, are predicted past it."""
+        assert self.gaussian is not None and self.support is not None
+        coding, rows = self.coding, self.rows[:: len(self.rows) // _SUPPORT_ROWS + 1]
+        noise = torch.linalg.inv_ex(self.gaussian.covariances[0]).inverse.diagonal().rsqrt()
+        ends, linear, holes = coding.bounds[:, coding.source], self._linear(rows), rows.isnan()
+        outwards = rows.new_tensor([[-1.0], [1.0]])
+        limits = (outwards * (ends - coding.mean) / coding.spread).maximum(outwards * self.support) + _FAR_PAST * noise
+        past = ((outwards[..., None] * linear > limits[:, None]) & holes).sum(1)
+        # A sign is kept, and so is a limit that the rows with a value have been seen to meet.
+        is_met = outwards * self.support > outwards * (ends - coding.mean) / coding.spread + _FAR_PAST * noise
+        is_wrong = (past > (_MANY_PAST * holes.sum(0)).clamp(min=2)) & (ends != 0) & ~is_met
+        is_lifted = coding.by_source(is_wrong.to(rows.dtype)) > 0
+        by_sign = torch.where(outwards * coding.bounds < 0, 0.0, outwards * math.inf)
+        return replace(self, coding=coding._replace(bounds=by_sign.where(is_lifted, coding.bounds)))
 
     def _extrapolation(self, linear: Tensor) -> Tensor:
         """The line's share in each estimate. Held-out cells say nothing of rows that are unlike all observed ones."""

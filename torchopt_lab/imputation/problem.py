@@ -45,10 +45,8 @@ class Coding(NamedTuple):
             for level in ([-1] if not count else [1] if count == 2 else range(count))
         ]
         source, level = torch.tensor(pairs, device=table.device).T
-        is_number = torch.tensor(level_counts, device=table.device) == 0
-        free = table.new_tensor([[-math.inf], [math.inf]])
-        fences, bounds = (ends.where(is_number, free) for ends in fences_and_bounds(table))
-        plain = cls(source, level, table.new_zeros(len(source)), table.new_ones(len(source)), fences, bounds, free)
+        fences, bounds = fences_and_bounds(table, level_counts)
+        plain = cls(source, level, table.new_zeros(len(source)), table.new_ones(len(source)), fences, bounds, bounds)
         scaling = Scaling.of(cells := plain.encode(table))
         seen = torch.stack([cells.nan_to_num(math.inf).amin(0), cells.nan_to_num(-math.inf).amax(0)])
         return cls(source, level, *scaling, fences, bounds, scaling.apply(seen))

@@ -84,7 +84,7 @@ def fit(
             model, _ = fitter.fitted(coded.masked_fill(held[:, coding.source], math.nan), None, budget.share(0.6))
             model, errors = _weighed(model, table, coded, held, is_large=len(coded) > fitter.mixture_rows)
         model, ended = fitter.fitted(coded, model, budget)
-        model = model.with_support() if "neighbours" in model.members else model
+        model = model.with_support().with_wider_bounds() if "neighbours" in model.members else model
         finished, objective = ended.finished & (budget.remaining > 0), ended.history[-1].objective
         return model, build_result(
             ImputationResult,
@@ -102,7 +102,8 @@ def _held_out(holes: Tensor, timeline: Timeline | None, share: float, seed: int)
     generator = randomness.stream(seed, _HOLDOUT_STREAM)
     if timeline is None:
         return torch.from_numpy(holdout.like_rows(holes.cpu().numpy(), share, generator)).to(holes.device)
-    held = torch.from_numpy(holdout.like_stretches(holes[timeline.order].cpu().numpy(), share, generator))
+    in_order, is_first = holes[timeline.order].cpu().numpy(), timeline.is_first.cpu().numpy()
+    held = torch.from_numpy(holdout.like_stretches(in_order, is_first, share, generator))
     return torch.empty_like(holes).index_copy_(0, timeline.order, held.to(holes.device))
 
 

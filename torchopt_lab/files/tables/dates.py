@@ -31,12 +31,18 @@ def read_dates(table: Table, column: int, order: str | None) -> np.ndarray:
     return parse_dates(spellings, order, lambda index: table.place(int((codes == index).argmax()), column))[codes]
 
 
-def read_moments(table: Table, column: int) -> np.ndarray:
-    """Numbers as they are, and dates, with or without a time of day, as seconds."""
+def read_moments(table: Table, column: int, order: str | None = None, *, has_flag: bool = False) -> np.ndarray:
+    """Numbers as they are, and dates, with or without a time of day, as seconds.
+
+    `has_flag` says whether the command takes --date-order.
+    """
     if table.is_numeric(column):
         return checked_numbers(table, column, what="time")
     encoded = table.text(column).dictionary_encode()
     spellings, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    if "" in spellings:
+        place = table.place(int((codes == spellings.index("")).argmax()), column)
+        raise InputError(f"{place}: there is no time. Write one, or remove the line.")
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         with suppress(pa.ArrowInvalid):
             return encoded.dictionary.cast(kind).cast(pa.int64()).to_numpy()[codes] / 1e6
@@ -45,9 +51,11 @@ def read_moments(table: Table, column: int) -> np.ndarray:
     distinct, first, places = np.unique(dates, return_index=True, return_inverse=True)
     try:
         days = parse_dates(
-            distinct.tolist(), None, lambda index: table.place(int((codes == first[index]).argmax()), column)
+            distinct.tolist(), order, lambda index: table.place(int((codes == first[index]).argmax()), column)
         )
     except InputError as error:
+        if has_flag:
+            raise
         raise InputError(re.sub(r"Settle it with .*", "Write the dates as 2020-04-27.", str(error))) from None
     seconds = np.array([0.0 if clock is None else _seconds_of_day(clock[0]) for clock in clocks])
     return (days.astype(np.int64)[places] * _DAY + seconds)[codes]

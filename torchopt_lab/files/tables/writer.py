@@ -3,7 +3,9 @@
 import csv
 import io
 import math
+import re
 import warnings
+import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -86,6 +88,15 @@ def write_filled(path: str | Path, table: Table, fills: Fills) -> int:
     widths = (max(own, width) if index in data_rows else own for index, own in enumerate(grid.widths.tolist()))
     rows = [row[:own] for row, own in zip(rows, widths, strict=True)]
     return _write_rows(path, rows if grid.names is None else [grid.names, *rows], grid.dialect or Dialect())
+
+
+def has_formulas(table: Table) -> bool:
+    """Whether it is a workbook with formulas, whose results a filled copy lacks."""
+    if table.grid.workbook is None:
+        return False
+    with zipfile.ZipFile(io.BytesIO(table.grid.workbook.content)) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
 
 
 def _fill_workbook(path: str | Path, table: Table, fills: Fills, workbook: Workbook) -> None:

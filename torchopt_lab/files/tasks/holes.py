@@ -13,6 +13,7 @@ from torchopt_lab.files.tables.labels import label_key
 from torchopt_lab.files.tables.table import Table
 
 _REMEDY = "Correct it, leave the cell empty, remove the line, or pass the column to --ignore."
+_REGIONS = frozenset({"EU", "EMEA", "APAC", "APJ", "LATAM", "ASIA", "ANZ", "MENA"})
 
 
 def read_numbers(table: Table, column: int) -> np.ndarray:
@@ -24,8 +25,12 @@ def read_categories(table: Table, column: int, known: Sequence[str] = ()) -> np.
     labels, spellings = table.labels(column), {label_key(level): level for level in known}
     labels = labels if known else merge_spellings(table, column, labels)
     present = [name for name in labels.names if not is_blank(name)]
-    # Among codes such as EU and AS, NA is North America.
-    has_codes = len(present) > 1 and all(len(name) == 2 and name.isalpha() and name.isupper() for name in present)
+    # Among codes such as EU and AS, NA is North America. Parquet has its own mark for a hole.
+    are_capitals = "NA" in labels.names and bool(present) and all(name.isupper() for name in present)
+    are_pairs = len(present) > 1 and all(len(name) == 2 for name in present)
+    has_codes = are_capitals and (are_pairs or not _REGIONS.isdisjoint(present) or table.grid.names is not None)
+    if are_capitals and not has_codes and "NA" not in known:
+        table.notes.append(f"{table.path}: NA in {table.names[column]} counts as a hole. If it is a level, respell it.")
     names = [
         name
         if name in known or (name == "NA" and has_codes)
@@ -50,7 +55,7 @@ def cells_to_write(
         else:
             seen = before[name].dropna().to_numpy()
             low, high = np.quantile(after[name].dropna(), [0.1, 0.9]) if len(rows) else (0, 0)
-            values = numbers.rounded(cells, (high - low) / 2).tolist()
+            values = numbers.rounded(cells, (high - low) / 2 or abs(high)).tolist()
             if (seen % 1 == 0).all() and (whole or not (cells % 1).any()):
                 values = [int(value) if value.is_integer() else value for value in values]
         fills[column] = dict(zip(rows.tolist(), values, strict=True))
