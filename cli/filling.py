@@ -24,7 +24,7 @@ def predict(job: Job, model: Imputer) -> None:
     table = job.read(job.args.input)
     model.set_params(device=job.device, empty_rows="keep")
     names, kinds, levels = model.column_names_, model.errors_["kind"], model.levels_
-    columns, cells = {}, dict[Any, Any]()
+    columns, cells = dict[Any, int](), dict[Any, Any]()
     for place, name in enumerate(names):
         if name not in kinds and name not in (model.time, model.series):
             cells[name] = None

@@ -1,4 +1,4 @@
-"""Sparse regression as a layer."""
+"""Sparse regression, linear and logistic, as layers."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,12 +11,104 @@ from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import accept
-from torchopt_lab.core.types import TensorLike
+from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.modules.base import hold
-from torchopt_lab.subset.solve import Settings, SubsetResult, solve
+from torchopt_lab.subset.settings import Settings
+from torchopt_lab.subset.solve import Call, SubsetResult
 
 
-class SparseRegression(Layer):
+class SubsetLayer(Layer):
+    """What the best-subset layers share."""
+
+    ridge: Tensor | float
+
+    def __init__(self, settings: Settings, ridge: float | Tensor, limits: Limits) -> None:
+        super().__init__()
+        self._settings, self._limits = settings, limits
+        self.k, self.fit_intercept, self.method = settings.k, settings.fit_intercept, settings.method
+        hold(self, "ridge", checks.penalty("ridge", ridge))
+
+    def forward(self, X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None = None) -> LinearModel:
+        """The solution of `solve`, with a warning if a limit stopped the proof.
+
+        Returns:
+            `weight` (..., p) and `bias` (...).
+
+        Raises:
+            InputError: As `solve` does.
+            SolveError: If no support meets the constraints, or a limit came before any was found.
+        """
+        return accept(self.solve(X, y, sample_weight), type(self).__name__)
+
+    def solve(
+        self,
+        X: MatrixLike,
+        y: TensorLike,
+        sample_weight: TensorLike | None = None,
+        *,
+        warm_start: LinearModel | TensorLike | None = None,
+    ) -> SubsetResult:
+        """Solves a problem, or a batch of them. Batch dimensions broadcast.
+
+        Args:
+            X: (..., n, p), or one sparse matrix.
+            y: (..., n).
+            sample_weight: (..., n), none negative.
+            warm_start: An earlier solution, or weights (..., p) whose nonzeros are a support to start from.
+
+        Returns:
+            The model with its support, objective, bound, gap and status.
+
+        Raises:
+            InputError: If an input is not finite, has the wrong shape, or would not fit in memory.
+        """
+        budget = Budget(self._limits)
+        return self._call(X, y, sample_weight, warm_start).solve(budget)
+
+    def path(self, X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None = None) -> list[SubsetResult]:
+        """Solves for each size up to k. The rows are read once.
+
+        Returns:
+            Results, of which `path[j]` has at most j columns, or groups, besides those in `include`.
+
+        Raises:
+            InputError: As `solve` does.
+        """
+        budget = Budget(self._limits)
+        return self._call(X, y, sample_weight).path(budget)
+
+    def best(self, X: MatrixLike, y: TensorLike, n: int, sample_weight: TensorLike | None = None) -> list[SubsetResult]:
+        """The n best supports of size k, in one search. Under linear constraints, smaller ones count too.
+
+        Returns:
+            Results in order; fewer than n if there are no more. Each bound holds for all supports but those before it.
+
+        Raises:
+            InputError: As `solve` does, and if `method` is not `tree`.
+        """
+        budget = Budget(self._limits)
+        return self._call(X, y, sample_weight).best(n, budget)
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}, method={self.method!r}"
+
+    def _call(
+        self,
+        X: MatrixLike,
+        y: TensorLike,
+        sample_weight: TensorLike | None,
+        start: LinearModel | TensorLike | None = None,
+    ) -> Call:
+        return Call(X, y, sample_weight, self.ridge, self._current_settings(), start)
+
+    def _current_settings(self) -> Settings:
+        """The public attributes may have been assigned since the layer was built."""
+        sample_size = self._settings.sample_size if self.method == "stochastic" else None
+        own = {"k": self.k, "fit_intercept": self.fit_intercept, "method": self.method, "sample_size": sample_size}
+        return replace(self._settings, **own)  # type: ignore[arg-type]
+
+
+class SparseRegression(SubsetLayer):
     """Ridge regression on the best k columns, with a proof that no others do better. It minimises
 
         sum_i s_i (y_i - x_i.w - b)^2 + ridge |w|^2    over w with at most k nonzeros.
@@ -28,7 +120,10 @@ class SparseRegression(Layer):
         k: Any whole number from 0. The bias does not count.
         ridge: Zero or more; a scalar tensor can be learned. Columns are not standardised.
         fit_intercept: Whether to fit the bias b, which is not penalised.
-        method: `tree` (branch and bound), or cutting planes: `strong`, and the published `exact` and `stochastic`.
+        method: `tree` (branch and bound), `swaps` (no proof), or cutting planes: `strong`, and the published `exact`
+            and `stochastic`.
+        groups: A group number for each column. A group is chosen whole, and k then counts groups.
+        shared_support: Whether y is (..., t, n), with one support for its t targets. `weight` is then (..., t, p).
         include: Columns forced in, which count towards k.
         exclude: Columns forced out.
         A_ub: Constraints `A_ub @ z <= b_ub` on the 0/1 vector z of the support.
@@ -57,8 +152,6 @@ class SparseRegression(Layer):
         (tensor([2]), tensor([0., 0., 3.]))
     """
 
-    ridge: Tensor | float
-
     def __init__(
         self,
         k: int,
@@ -66,6 +159,8 @@ class SparseRegression(Layer):
         fit_intercept: bool = True,
         *,
         method: str = "tree",
+        groups: Sequence[int] | Tensor | None = None,
+        shared_support: bool = False,
         include: Sequence[int] | Tensor = (),
         exclude: Sequence[int] | Tensor = (),
         A_ub: TensorLike | None = None,
@@ -79,64 +174,9 @@ class SparseRegression(Layer):
         time_limit: float | None = 60.0,
         seed: int = 0,
     ) -> None:
-        super().__init__()
         linear = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq}
-        self._settings = Settings(k, fit_intercept, method, include, exclude, sample_size, backend, seed, linear)
-        self.k, self.fit_intercept, self.method = self._settings.k, self._settings.fit_intercept, method
-        self._limits = Limits(tol, max_iter, time_limit)
-        hold(self, "ridge", checks.penalty("ridge", ridge))
-
-    def forward(self, X: TensorLike, y: TensorLike, sample_weight: TensorLike | None = None) -> LinearModel:
-        """The solution of `solve`, with a warning if a limit stopped the proof.
-
-        Returns:
-            `weight` (..., p) and `bias` (...).
-
-        Raises:
-            InputError: As `solve` does.
-            SolveError: If no support meets the constraints, or a limit came before any was found.
-        """
-        return accept(self.solve(X, y, sample_weight), "SparseRegression")
-
-    def solve(
-        self,
-        X: TensorLike,
-        y: TensorLike,
-        sample_weight: TensorLike | None = None,
-        *,
-        warm_start: LinearModel | TensorLike | None = None,
-    ) -> SubsetResult:
-        """Solves a problem, or a batch of them in turn. Batch dimensions broadcast.
-
-        Args:
-            X: (..., n, p).
-            y: (..., n).
-            sample_weight: (..., n), none negative.
-            warm_start: An earlier solution, or weights (..., p) whose nonzeros are a support to start from.
-
-        Returns:
-            The model with its support, objective, bound, gap and status.
-
-        Raises:
-            InputError: If an input is not finite, has the wrong shape, or would not fit in memory.
-        """
-        settings = self._current_settings()
-        return solve(X, y, sample_weight, self.ridge, settings, [settings.k], Budget(self._limits), warm_start)[0]
-
-    def path(self, X: TensorLike, y: TensorLike, sample_weight: TensorLike | None = None) -> list[SubsetResult]:
-        """Solves for each size up to k. The rows are read once, and each size starts from the one before.
-
-        Returns:
-            Results, of which `path[j]` has at most j columns besides those in `include`.
-
-        Raises:
-            InputError: As `solve` does.
-        """
-        settings = self._current_settings()
-        return solve(X, y, sample_weight, self.ridge, settings, settings.path_sizes(), Budget(self._limits))
-
-    def extra_repr(self) -> str:
-        return f"k={self.k}, method={self.method!r}"
+        own = k, fit_intercept, method, include, exclude, sample_size, backend, seed, linear
+        super().__init__(Settings(*own, groups, bool(shared_support)), ridge, Limits(tol, max_iter, time_limit))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_engine" in state:
@@ -148,9 +188,3 @@ class SparseRegression(Layer):
             )
             state["_settings"] = Settings(*own, *columns, engine.sample_size, engine.backend, engine.seed, linear)
         super().__setstate__(state)
-
-    def _current_settings(self) -> Settings:
-        """The public attributes may have been assigned since the layer was built."""
-        sample_size = self._settings.sample_size if self.method == "stochastic" else None
-        own = {"k": self.k, "fit_intercept": self.fit_intercept, "method": self.method, "sample_size": sample_size}
-        return replace(self._settings, **own)  # type: ignore[arg-type]

@@ -13,7 +13,8 @@ from torchopt_lab.core.result import Result
 from torchopt_lab.files.tasks.regression import regression_metadata
 from torchopt_lab.modules import LinearPredictor
 from torchopt_lab.subset.least_squares import Regression, squared_error
-from torchopt_lab.subset.solve import Settings, SubsetResult, prepare
+from torchopt_lab.subset.settings import Settings
+from torchopt_lab.subset.solve import SubsetResult, prepare
 from torchopt_lab.trainers.linear import LinearModule
 from torchopt_lab.trainers.tables import TableShard
 

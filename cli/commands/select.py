@@ -15,7 +15,7 @@ from torchopt_lab.files.tables.encoding import missing_numbers
 from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.files.tasks.regression import read_regression, regression_metadata, rows_with_target
 from torchopt_lab.modules import LinearPredictor, SparseRegression
-from torchopt_lab.subset.solve import METHODS
+from torchopt_lab.subset.settings import METHODS
 from torchopt_lab.subset.validation import Path, cross_validate
 
 _DEFAULT_SECONDS = 30.0

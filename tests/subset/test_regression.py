@@ -19,7 +19,8 @@ from torchopt_lab.modules import SparseRegression
 from torchopt_lab.subset import moments, search, selection, swaps
 from torchopt_lab.subset.least_squares import Regression
 from torchopt_lab.subset.perspective import Relaxation
-from torchopt_lab.subset.solve import METHODS, Settings, prepare
+from torchopt_lab.subset.settings import METHODS, Settings
+from torchopt_lab.subset.solve import prepare
 
 SEEDS, KINDS = st.integers(0, 10**6), st.sampled_from(reference.KINDS)
 
@@ -43,7 +44,7 @@ def handicap(request, monkeypatch):
         monkeypatch.setattr(swaps, "improve", lambda problem, rules, support, out_of_time: support)
     if request.param == "no tree":
         monkeypatch.setattr(search, "_LARGEST_LEAF", 0)
-        monkeypatch.setattr(search, "_LARGEST_TREE", 0)
+        monkeypatch.setattr(search, "LARGEST_FACTORED", 0)
         monkeypatch.setattr(search, "_ROOT_ROUNDS", 2)
         monkeypatch.setattr(search, "_NODE_ROUNDS", 0)
     if request.param == "no relaxation":
@@ -214,7 +215,7 @@ def test_a_limit_before_any_feasible_support_is_a_failure(monkeypatch):
     nothing = SimpleNamespace(point=None, status=Status.FAILED)
     monkeypatch.setattr(selection, "_feasible_support", lambda *_: nothing)
     monkeypatch.setattr(search, "_LARGEST_LEAF", 0)
-    monkeypatch.setattr(search, "_LARGEST_TREE", 0)
+    monkeypatch.setattr(search, "LARGEST_FACTORED", 0)
     layer = SparseRegression(3, A_eq=[[1] * 8], b_eq=[2], max_iter=1)
     result = layer.solve(*reference.regression(0))
     assert result.status == Status.FAILED and result.objective.isinf() and not len(result.support)
@@ -226,7 +227,7 @@ def test_a_batch_of_paths_reads_each_items_rows_once(monkeypatch):
     passes, summed = [], moments.summed
     monkeypatch.setattr(moments, "summed", lambda *given: passes.append(True) or summed(*given))
     X, y = reference.regression(3, "correlated")
-    path = SparseRegression(3).path(X, np.stack([y, y[::-1]]))
+    path = SparseRegression(3, A_ub=[[1] * 8], b_ub=[8]).path(X, np.stack([y, y[::-1]]))
     assert len(passes) == 2
     for k, result in enumerate(path):
         optima = [reference.best(X, target, k, 1.0)[0] for target in (y, y[::-1])]

@@ -96,6 +96,7 @@ def read_examples(
     sparse: bool = False,
     scan: bool = True,
     shard: bool = False,
+    targets: bool = False,
 ) -> Examples:
     """The one check of a supervised problem's data.
 
@@ -104,6 +105,7 @@ def read_examples(
         sparse: Whether X may be one sparse matrix, which then comes back as COO.
         scan: Whether to look for NaN and infinity in X. A caller whose own sums would show them can save that pass.
         shard: Whether these are one process's rows, which may be none.
+        targets: Whether y is (..., t, n), with several targets for each problem.
     """
     is_coo = sparse and is_sparse(X)
     matrix = checks.sparse_matrix("X", X) if is_coo else checks.as_tensor("X", X)
@@ -113,19 +115,21 @@ def read_examples(
             "Pass a single column as X[:, None]."
         )
     count, device = matrix.shape[-2], matrix.device
-    targets = as_vector("y", y, count, "row of X", device)
+    outcomes = as_vector("y", y, count, "row of X", device)
+    if targets and (outcomes.ndim < 2 or outcomes.shape[-2] == 0):
+        raise InputError(f"y must have shape (..., targets, {count}), not {tuple(outcomes.shape)}.")
     weights = None if sample_weight is None else as_vector("sample_weight", sample_weight, count, "row of X", device)
-    shape = batch_shape(X=(matrix, 2), y=(targets, 1), sample_weight=(weights, 1))
+    shape = batch_shape(X=(matrix, 2), y=(outcomes, 1 + targets), sample_weight=(weights, 1))
     if check_size is not None:
         check_size(matrix, shape)
     if not is_coo:
         matrix = checks.real_tensor("X", matrix, finite=scan)
-    targets = checks.real_tensor("y", targets)
+    outcomes = checks.real_tensor("y", outcomes)
     if weights is not None:
         weights = checks.real_tensor("sample_weight", weights)
         if (weights < 0).any():
             raise InputError(f"sample_weight must not be negative, but it holds {weights.min().item():g}.")
-    return Examples(matrix, targets, weights, shape)
+    return Examples(matrix, outcomes, weights, shape)
 
 
 def flat_matrices(matrices: Tensor, shape: torch.Size) -> Tensor:

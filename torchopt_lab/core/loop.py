@@ -37,12 +37,31 @@ class Limits:
             object.__setattr__(self, "time_limit", seconds)
 
 
+_excused_seconds = 0.0
+
+
+def clock() -> float:
+    """The seconds that count towards a time limit."""
+    return time.perf_counter() - _excused_seconds
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """For work that is done once and belongs to no solve, such as compiling."""
+    global _excused_seconds
+    started = clock()
+    try:
+        yield
+    finally:
+        _excused_seconds = time.perf_counter() - started
+
+
 class Budget:
     """The limits of one solve and its clock. Make it before any set-up, so that one deadline covers everything."""
 
     def __init__(self, limits: Limits, whole: "Budget | None" = None) -> None:
         self.limits, self._whole = limits, whole
-        self._interrupted, self._started = False, time.perf_counter()
+        self._interrupted, self._started = False, clock()
 
     @property
     def interrupted(self) -> bool:
@@ -60,7 +79,7 @@ class Budget:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._started
+        return clock() - self._started
 
     @property
     def remaining(self) -> float:

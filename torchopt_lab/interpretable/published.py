@@ -35,6 +35,6 @@ def cut_selector(
         kept, _ = rows.some_rows(sampled_rows, seed, draw, 0).split(share, seed, draw, 1)
         return replace(kept, unit=kept.unit / math.sqrt(share), hold=False).problem(ridge * share)
 
-    oracle = SubsetOracle(problem, strong=False, n_rows=n_rows * n_cols, estimate=estimate)
+    oracle = SubsetOracle(problem, strong=False, n_rows=n_rows * n_cols, estimate=estimate, groups=rules.groups)
     method = replace(method, sample_size=sampled_rows * sampled_cols)
     return CutSelector(oracle, rules, warm_start, method, rows.processes)

@@ -40,22 +40,6 @@ def eliminate(matrices: Tensor, count: int) -> Tensor:
     return torch.sub(matrices[..., count:, count:], across.mT @ across)
 
 
-def prefix_fits(matrices: Tensor) -> Tensor:
-    """(B, G, m): what is left of y after the first 0, 1, ... columns; 0 where rounding has broken the factorisation."""
-    if _many_and_tiny(matrices):
-        steps, definite = [matrices[..., -1, -1].clone()], torch.ones_like(matrices[..., 0, 0], dtype=torch.bool)
-        while matrices.shape[-1] > 1:
-            definite = definite & (matrices[..., 0, 0] > 0)
-            matrices = _pivot_(matrices)
-            steps.append(torch.where(definite, matrices[..., -1, -1], 0.0))
-        return torch.stack(steps, -1).clamp_(min=0)
-    root, failed_at = torch.linalg.cholesky_ex(matrices[..., :-1, :-1])
-    gains = torch.linalg.solve_triangular(root, matrices[..., :-1, -1:], upper=False)[..., 0].square()
-    fits = matrices[..., -1:, -1] - torch.nn.functional.pad(gains.cumsum(-1), (1, 0))
-    broken = (failed_at[..., None] > 0) & (torch.arange(fits.shape[-1], device=fits.device) >= failed_at[..., None])
-    return fits.masked_fill_(broken, 0.0).nan_to_num_(0.0).clamp_(min=0)
-
-
 def inverse(matrices: Tensor) -> Tensor:
     """Of matrices without a column for y."""
     if _many_and_tiny(matrices) and matrices.numel():

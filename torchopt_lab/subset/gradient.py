@@ -1,9 +1,10 @@
-"""The gradient of a ridge regression on a fixed support.
+"""The gradient of a ridge regression, linear or logistic, on a fixed support.
 
-The support is constant near almost every input, so only the normal equations Q w = c of its columns are
-differentiated. For an incoming gradient g, one solve Q a = g gives the adjoint, and with r = y - X w - b,
+The support is constant near almost every input, so only the condition X'(s * r) = penalty w on its columns is
+differentiated. Here r = y - m(X w + b), and the link m has the slope h. For an incoming gradient g, one solve
+(X'(s * h) X + penalty) a = g gives the adjoint, and
 
-    dL/dy = s * X a,    dL/ds = r * X a,    dL/dridge = -a'w,    dL/dX = (s * r) a' - (s * X a) w'.
+    dL/dy = s * X a,    dL/ds = r * X a,    dL/dpenalty = -a'w,    dL/dX = (s * r) a' - (s * h * X a) w'.
 
 An intercept centres X, and adds its own gradient to X a.
 """
@@ -20,10 +21,10 @@ _RANK_TOLERANCE = 1e-11
 
 
 class FixedSupport(torch.autograd.Function):
-    """Passes on a solution (w, b) found elsewhere, and differentiates its normal equations, in float64.
+    """Passes on solutions (w, b) found elsewhere, in float64. Batch dimensions broadcast.
 
-    `columns` is the support's part of X. `system` is their centred Gram matrix with the ridge, and `means` their
-    weighted means, or None without an intercept.
+    `columns` is the support's part of X. `system` is the matrix above, of columns that are centred on `means`. These
+    are weighted by s * h, and are None without an intercept.
     """
 
     @staticmethod
@@ -32,28 +33,41 @@ class FixedSupport(torch.autograd.Function):
         columns: Tensor,
         y: Tensor,
         sample_weight: Tensor,
-        ridge: Tensor,
+        penalty: Tensor,
         weight: Tensor,
         bias: Tensor,
         system: Tensor,
         means: Tensor | None,
+        is_logistic: bool = False,
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(columns, y, sample_weight, weight, bias, system, means)
+        ctx.is_logistic = is_logistic
         return weight.clone(), bias.clone()
 
     @staticmethod
     @backward_rule
     def backward(ctx: Any, in_weight: Tensor, in_bias: Tensor) -> tuple[Tensor | None, ...]:
         columns, y, sample_weight, weight, bias, system, means = ctx.saved_tensors
-        rhs = in_weight if means is None else in_weight - in_bias * means
+        rhs = in_weight if means is None else in_weight - in_bias[..., None] * means
         # The pseudo-inverse ignores what dependent columns leave undetermined.
-        scale = system.diagonal().rsqrt()
-        inverse = torch.linalg.pinv(system * scale * scale[:, None], rtol=_RANK_TOLERANCE, hermitian=True)
-        adjoint = scale * (inverse @ (scale * rhs))
-        image = columns @ adjoint
+        scale = system.diagonal(0, -2, -1).rsqrt()
+        inverse = torch.linalg.pinv(
+            system * scale[..., None, :] * scale[..., None], rtol=_RANK_TOLERANCE, hermitian=True
+        )
+        adjoint = scale * _times(inverse, scale * rhs)
+        image, scores = _times(columns, adjoint), _times(columns, weight) + bias[..., None]
+        residual, curvature = y - scores, sample_weight
+        if ctx.is_logistic:
+            residual, curvature = y - scores.sigmoid(), sample_weight * scores.sigmoid() * scores.neg().sigmoid()
         if means is not None:
-            image += in_bias / sample_weight.sum() - means @ adjoint
-        residual, in_columns = y - columns @ weight - bias, None
+            image += (in_bias / curvature.sum(-1) - (means * adjoint).sum(-1))[..., None]
+        in_columns = None
         if ctx.needs_input_grad[0]:
-            in_columns = (sample_weight * residual).outer(adjoint).addr_(sample_weight * image, weight, alpha=-1)
-        return in_columns, sample_weight * image, residual * image, -adjoint @ weight, None, None, None, None
+            in_columns = (sample_weight * residual)[..., None] * adjoint[..., None, :]
+            in_columns.addcmul_((curvature * image)[..., None], weight[..., None, :], value=-1)
+        in_penalty = -(adjoint * weight).sum()
+        return in_columns, sample_weight * image, residual * image, in_penalty, None, None, None, None, None
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors[..., None, :] @ matrices.mT)[..., 0, :]

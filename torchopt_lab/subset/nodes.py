@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchopt_lab.core.state import checkpointed
 
+FREE, CHOSEN = 1, 2
+"""A group's role in a node. It is 0 if the group is left out."""
+LARGEST_FACTORED = 1500
+"""The most free columns that the elimination tree bounds. It takes m^3 operations, which cannot be interrupted."""
+
 
 @checkpointed()
 class Nodes(NamedTuple):
-    """Node i stands for the supports made of all of `chosen[i]` and some of the columns where `free[i]` is not zero."""
+    """Node i stands for the supports made of all of `chosen[i]` and some of the groups where `free[i]` is not zero."""
 
     chosen: Tensor
     """(n, k), padded at the end with p."""
@@ -30,7 +36,7 @@ class Nodes(NamedTuple):
 
     @property
     def k_left(self) -> Tensor:
-        """How many more columns each may take: k less those chosen."""
+        """How many more groups each may take: k less those chosen."""
         return (self.chosen == self.free.shape[1]).sum(1)
 
     def take(self, which: Tensor | slice) -> "Nodes":
@@ -42,9 +48,14 @@ class Nodes(NamedTuple):
     def join(self, *others: "Nodes") -> "Nodes":
         return Nodes(*map(torch.cat, zip(self, *others, strict=True))) if others else self
 
-    def as_lists(self) -> tuple[Tensor, Tensor]:
-        """The chosen and the free columns as padded lists, no longer than the longest."""
-        width = self.free.shape[1]
-        depth, size = torch.stack([self.chosen.shape[1] - self.k_left.min(), self.free.sum(1).max()]).tolist()
-        columns = torch.where(self.free, torch.arange(width, device=self.free.device), width)
-        return self.chosen[:, :depth], columns.sort(1).values[:, : max(size, 1)]
+    def roles(self) -> np.ndarray:
+        """(n, p) on the host."""
+        roles = np.pad((self.free != 0).cpu().numpy(), ((0, 0), (0, 1))).astype(np.int8)
+        np.put_along_axis(roles, self.chosen.cpu().numpy(), CHOSEN, 1)
+        return roles[:, :-1]
+
+    @classmethod
+    def of_roles(cls, roles: np.ndarray, bounds: np.ndarray, k: int, device: torch.device) -> "Nodes":
+        chosen, (nodes, groups) = np.full((len(roles), k), roles.shape[1]), np.nonzero(roles == CHOSEN)
+        chosen[nodes, np.arange(len(nodes)) - np.searchsorted(nodes, nodes)] = groups
+        return cls(*(torch.from_numpy(part).to(device) for part in (chosen, roles == FREE, bounds)))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.subset.factor import coefficients
+from torchopt_lab.subset.groups import Groups
 from torchopt_lab.subset.problem import GramBatch, Problem
 
 LEAST_WEIGHT = 1e-9
@@ -38,7 +39,7 @@ _EIGENVALUE_ERROR = 1e-12
 
 
 class Cut(NamedTuple):
-    """f >= `intercept` less the `slopes` (p,) of the free columns that are taken. At its own point it is `value`."""
+    """f >= `intercept` less the `slopes` of the free groups that are taken. At its own point it is `value`."""
 
     value: Tensor
     intercept: Tensor
@@ -50,11 +51,15 @@ class Cut(NamedTuple):
 
 
 class Relaxation:
-    """The relaxation in which `chosen` are taken and `free` may be."""
+    """The relaxation in which the groups `chosen` are taken and `free` may be."""
 
-    def __init__(self, problem: Problem, chosen: Tensor, free: Tensor, *, strong: bool = True) -> None:
-        self.problem, self.chosen, self.free = problem, chosen, free
-        size = len(chosen) + len(free)
+    def __init__(
+        self, problem: Problem, chosen: Tensor, free: Tensor, groups: Groups | None = None, *, strong: bool = True
+    ) -> None:
+        self.groups = groups = groups or Groups.of(None, problem.width, problem.device)
+        self.problem, self.free = problem, free
+        self.chosen, self.free_columns = groups.columns(chosen), groups.columns(free)
+        size = len(self.chosen) + len(self.free_columns)
         affordable = problem.n_regressions * size**3 <= _STRONG_WORK and (
             problem.n_regressions == 1 or problem.n_regressions * size**2 <= _KEPT_NUMBERS
         )
@@ -62,40 +67,48 @@ class Relaxation:
         if strong and affordable and len(free) and size <= problem.rank:
             self.diagonal = torch.cat([self._strong_diagonal(grams) for grams in problem.batches(size**2)])
 
+    def strength(self) -> float:
+        """The share of the free columns' squared lengths that D holds, in the first regression."""
+        grams, diagonal = next(self._batches(self.problem.width))
+        lengths = grams.diagonal()[0, :-2] + self.problem.ridge
+        return (diagonal[0] / lengths)[self.free_columns].median().item()
+
     def cut(self, working: Tensor, z: Tensor) -> Cut:
-        """The cut at the point that is `z` on the columns `working` and zero on the other free ones."""
-        problem, depth = self.problem, len(self.chosen)
-        index, totals = problem.with_target(self.chosen, working), []
+        """The cut at the point that is `z` on the groups `working` and zero on the other free ones."""
+        problem, depth, columns = self.problem, len(self.chosen), self.groups.columns(working)
+        index, totals, shares = problem.with_target(self.chosen, columns), [], self.groups.spread(z, working)
         for grams, diagonal in self._batches(len(index) ** 2 + problem.width):
-            matrices, d = problem.system(grams, index[None]), diagonal[:, working]
-            shift = torch.nn.functional.pad(d * (1 / z - 1), (depth, 0))
+            matrices, d = problem.system(grams, index[None]), diagonal[:, columns]
+            shift = torch.nn.functional.pad(d * (1 / shares - 1), (depth, 0))
             weights = coefficients(matrices, shift[None])[0]
             value = (matrices[0, :, -1, -1] - (matrices[0, :, -1, :-1] * weights).sum(1)).sum()
             overlap = grams.overlaps(index[:-1], weights).square_()
             slopes = overlap.sum(0) / problem.ridge if self.diagonal is None else (overlap / diagonal).sum(0)
-            slopes[working] = (d * (weights[:, depth:] / z).square()).sum(0)
+            slopes[columns] = (d * (weights[:, depth:] / shares).square()).sum(0)
             totals.append(torch.cat([slopes, value[None]]))
         total = problem.reduce(torch.stack(totals).sum(0))
-        slopes = torch.zeros_like(problem.ridge).index_copy_(0, self.free, total[self.free])
+        slopes = self.groups.totals(
+            torch.zeros_like(problem.ridge).index_copy_(0, self.free_columns, total[self.free_columns])
+        )
         return Cut(total[-1], total[-1] + slopes[working] @ z, slopes)
 
     def descend(self, working: Tensor, z: Tensor, k_left: int, out_of_time: Callable[[], bool]) -> Tensor:
         """Alternates between w and z on the working set; each step lowers the relaxation's value."""
-        problem, numbers = self.problem, (len(self.chosen) + len(working) + 1) ** 2
+        problem, columns = self.problem, self.groups.columns(working)
+        numbers = (len(self.chosen) + len(columns) + 1) ** 2
 
         def systems() -> Iterator[tuple[Tensor, Tensor]]:
             for grams, diagonal in self._batches(numbers):
-                yield problem.schur_complement(grams, self.chosen[None], working[None]), diagonal[None, :, working]
+                yield problem.schur_complement(grams, self.chosen[None], columns[None]), diagonal[None, :, columns]
 
         kept = list(systems()) if problem.n_regressions * numbers <= _KEPT_NUMBERS else None
         for _ in range(_INNER_STEPS):
             if kept is None and out_of_time():
                 break
-            squares = [
-                (d * coefficients(matrices, d * (1 / z - 1)).square()).sum(1) for matrices, d in kept or systems()
-            ]
+            excess = self.groups.spread(1 / z - 1, working)
+            squares = [(d * coefficients(matrices, d * excess).square()).sum(1) for matrices, d in kept or systems()]
             total = problem.reduce(sum(squares[1:], squares[0]))
-            z = _best_z(total[0].sqrt(), k_left)
+            z = _best_z(self.groups.totals(total[0], working).sqrt(), k_left)
         return z
 
     def refresh(self, cut: Cut, working: Tensor, z: Tensor, k_left: int) -> tuple[Tensor, Tensor]:
@@ -124,7 +137,7 @@ class Relaxation:
             first = last
 
     def _strong_diagonal(self, grams: GramBatch) -> Tensor:
-        problem, free = self.problem, self.free
+        problem, free = self.problem, self.free_columns
         gram = problem.schur_complement(grams, self.chosen[None], free[None])[0, :, :-1, :-1]
         lengths = torch.maximum(gram.diagonal(0, 1, 2), problem.ridge[free])
         scaled = gram * lengths.rsqrt()[:, None] * lengths.rsqrt()[:, :, None]

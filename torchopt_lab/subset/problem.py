@@ -2,7 +2,7 @@
 
     f(S) = sum_g min_w |y_g - X_gS w|^2 + ridge |w|^2
 
-Sparse regression has G = 1, and interpretable completion one regression for each row. All that a search needs is in
+Sparse regression has one for each target, and interpretable completion one for each row. All that a search needs is in
 the Gram matrices of [X_g, 0, y_g]. The column of zeros pads lists of columns to one length.
 """
 
@@ -19,16 +19,17 @@ from torchopt_lab.subset.factor import coefficients, eliminate
 
 LEAST_RIDGE = 1e-13
 """As a fraction of a column's squared length. Gram matrices in float64 cannot tell a smaller ridge from none."""
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 """The fraction of y'y that every bound gives up, since it is found by subtracting from y'y."""
-_NEGLIGIBLE = 1e-7
-"""The fraction of y'y below which an objective counts as zero. `_ROUNDING` then costs a gap of at most 1e-5."""
+NEGLIGIBLE = 1e-7
+"""The fraction of y'y below which an objective counts as zero. `ROUNDING` then costs a gap of at most 1e-5."""
 
 
 class GramBatch(Protocol):
     """The Gram matrices of some of the regressions, in float64 and without the ridge."""
 
-    n_regressions: int
+    @property
+    def n_regressions(self) -> int: ...
 
     def block(self, index: Tensor) -> Tensor:
         """A new (B, G, m, m) tensor of the principal submatrices at `index` (B, m)."""
@@ -119,9 +120,14 @@ class Problem:
         return self.ridge.device
 
     @property
+    def is_sharded(self) -> bool:
+        """Whether each process holds only some of the regressions."""
+        return self.reduce is not one_process
+
+    @property
     def negligible(self) -> float:
         """Gaps are relative to this where the objective is smaller, as in a perfect fit."""
-        return _NEGLIGIBLE * self.total
+        return NEGLIGIBLE * self.total
 
     def safe_bound(self, bound: float, support: Tensor | None = None) -> float:
         """What a bound found from the Gram matrices says of the data.
@@ -136,7 +142,7 @@ class Problem:
             )
             of_weights = self.weight_allowance[support] @ squares
             margin = max(margin, of_weights.nan_to_num(torch.inf).item())
-        return max(bound - margin - _ROUNDING * self.total, 0.0)
+        return max(bound - margin - ROUNDING * self.total, 0.0)
 
     @cached_property
     def diagonal_shift(self) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.rows import Sample
+from torchopt_lab.subset.groups import Groups
 from torchopt_lab.subset.perspective import Relaxation
 from torchopt_lab.subset.problem import Problem
 
@@ -23,16 +24,24 @@ class SubsetOracle:
     fractional = False
 
     def __init__(
-        self, problem: Problem, *, strong: bool, n_rows: int | None, estimate: Callable[[Sample], Problem]
+        self,
+        problem: Problem,
+        *,
+        strong: bool,
+        n_rows: int | None,
+        estimate: Callable[[Sample], Problem],
+        groups: Groups,
     ) -> None:
         self.device, self.n_rows, self.estimate = problem.device, n_rows, estimate
-        self.columns = torch.arange(problem.width, device=self.device)
-        self.exact = Relaxation(problem, self.columns[:0], self.columns, strong=strong)
+        self.columns = torch.arange(groups.count, device=self.device)
+        self.exact = Relaxation(problem, self.columns[:0], self.columns, groups, strong=strong)
 
     def __call__(self, points: Tensor, sample: Sample | None) -> tuple[Tensor, Tensor]:
         relaxation = self.exact
         if sample is not None:
-            relaxation = Relaxation(self.estimate(sample), self.columns[:0], self.columns, strong=False)
+            relaxation = Relaxation(
+                self.estimate(sample), self.columns[:0], self.columns, self.exact.groups, strong=False
+            )
         cuts = [relaxation.cut(point.nonzero()[:, 0], point[point != 0]) for point in points]
         return torch.stack([cut.value for cut in cuts]).clamp(min=0), -torch.stack([cut.slopes for cut in cuts])
 

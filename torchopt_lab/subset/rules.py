@@ -10,14 +10,16 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.domain import FEASIBILITY, Domain, Region
+from torchopt_lab.subset.groups import Groups
 
 Columns: TypeAlias = Sequence[int] | Tensor
 
 
 @dataclass(frozen=True)
 class Rules:
-    """At most k columns, with all of `forced`, the rest from `free`, and `A z <= rhs` for its 0/1 vector z."""
+    """At most k groups, with all of `forced`, the rest from `free`, and `A z <= rhs` for their 0/1 vector z."""
 
     k: int
     forced: Tensor
@@ -26,29 +28,50 @@ class Rules:
     coefficients: Tensor
     """A' as (p + 1, L), with zeros for the padding index."""
     rhs: Tensor
+    groups: Groups
 
     @classmethod
     def of(
-        cls, k: int, width: int, device: torch.device, include: Columns = (), exclude: Columns = (), **linear: Any
+        cls,
+        k: int,
+        width: int,
+        device: torch.device,
+        include: Columns = (),
+        exclude: Columns = (),
+        labels: TensorLike | None = None,
+        **linear: Any,
     ) -> "Rules":
+        """The arguments speak of columns. To force one in or out is to force its group."""
+        groups = Groups.of(labels, width, device)
         forced, excluded = (
-            checks.index_tensor(name, given, width).to(device).long().flatten().unique()
+            groups.of_column[checks.index_tensor(name, given, width).to(device).long().flatten()].unique()
             for name, given in (("include", include), ("exclude", exclude))
         )
         if (both := forced[torch.isin(forced, excluded)]).numel():
-            raise InputError(f"Column {int(both[0])} is in both include and exclude. Remove it from one.")
+            what = f"{'Column' if groups.are_single else 'The group of column'} {int(groups.columns(both)[0])}"
+            raise InputError(f"{what} is in both include and exclude. Remove it from one.")
         if len(forced) > k:
-            raise InputError(f"include has {len(forced)} columns, but k is {k}. They count towards k, so raise it.")
-        free = torch.ones(width, dtype=torch.bool, device=device).index_fill_(0, torch.cat([forced, excluded]), False)
-        region = Region.of(Domain(width, **linear))
-        rhs = region.limits + FEASIBILITY * np.abs(region.rows).max(1)
-        coefficients = np.pad(region.rows.T, ((0, 1), (0, 0)))
+            what = f"{len(forced)} {'columns' if groups.are_single else 'groups'}"
+            raise InputError(f"include has {what}, but k is {k}. They count towards k, so raise it.")
+        free = torch.ones(groups.count, dtype=torch.bool, device=device).index_fill_(
+            0, torch.cat([forced, excluded]), False
+        )
+        rows, rhs = np.zeros((0, width)), np.zeros(0)
+        if any(part is not None for part in linear.values()):
+            region = Region.of(Domain(width, **linear))
+            rows, rhs = region.rows, region.limits + FEASIBILITY * np.abs(region.rows).max(1)
+        coefficients = torch.nn.functional.pad(groups.totals(torch.from_numpy(rows).to(device)).T, (0, 0, 0, 1))
         k = min(k, len(forced) + int(free.sum()))
-        return cls(k, forced, free, torch.from_numpy(coefficients).to(device), torch.from_numpy(rhs).to(device))
+        return cls(k, forced, free, coefficients, torch.from_numpy(rhs).to(device), groups)
 
     @property
     def linear(self) -> bool:
         return len(self.rhs) > 0
+
+    @property
+    def least_size(self) -> int:
+        """One more group never raises the objective, so only constraints can make a smaller support the best."""
+        return 0 if self.linear else self.k
 
     def slack(self, supports: Tensor) -> Tensor:
         """(..., L), for padded lists of columns."""

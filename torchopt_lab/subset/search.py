@@ -1,18 +1,20 @@
 """The default method: swaps find the support, and branch and bound proves it.
 
-A node (C, F) stands for the supports that hold all of C and at most k - |C| columns of F. Each step
+A node (C, F) stands for the supports that hold all of C and at most k - |C| groups of F. Each step
 
 1. looks for a better incumbent by swaps;
 2. bounds an open node by the perspective relaxation, and fixes the columns that its cut decides. The root is often
    proved so. If the node stays open, it branches on one column or goes to the elimination tree;
-3. expands a batch of the elimination tree's nodes;
-4. prunes the nodes whose bound reaches the cutoff, just under the incumbent's objective.
+3. gives the compiled elimination tree a share of work on every thread;
+4. prunes the nodes whose bound reaches the cutoff, just under the objective of the incumbent, or of the n-th best.
 
 The bound on the optimum is the least over the open nodes, the closed ones and the incumbent.
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -20,22 +22,23 @@ from torch import Tensor
 from torchopt_lab.core import randomness
 from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.core.state import checkpointed
-from torchopt_lab.subset import elimination, swaps
-from torchopt_lab.subset.nodes import Nodes
+from torchopt_lab.core.processes import Processes
+from torchopt_lab.core.state import checkpointed, deserialise, serialise
+from torchopt_lab.subset import swaps
+from torchopt_lab.subset.nodes import LARGEST_FACTORED, Nodes
 from torchopt_lab.subset.perspective import LEAST_WEIGHT, Cut, Relaxation
 from torchopt_lab.subset.problem import Problem
+from torchopt_lab.subset.ranking import Entry, Ranking
 from torchopt_lab.subset.rules import Rules
 
-_PRUNING_FRACTION = 0.9
-"""Nodes are pruned at this fraction of `tol`, which leaves the rest for the allowances for rounding."""
-_POOL_BYTES, _POOL_NODES = 2**26, 2**16
+if TYPE_CHECKING:
+    from torchopt_lab.subset.tree import Tree
+
+_POOL_BYTES, _POOL_NODES = 2**26, 2**14
 """A pool beyond either size is searched depth first, which stops its growth."""
 
 _EARLY_STEPS, _RESTART_PERIOD = 24, 8
-"""Swaps restart on each early step, when a better incumbent saves the most, and later once in a period."""
-_LEAST_LEAVING = 0.2
-"""A restart drops each member with a probability of this plus a uniform number, so its size varies."""
+"""Swaps restart on each early step of the relaxation, when a better incumbent saves the most, and later in periods."""
 
 _ROOT_ROUNDS, _NODE_ROUNDS = 60, 4
 """The most cuts for one relaxation. Nodes below the root start from their parent's solution, so need fewer."""
@@ -45,28 +48,19 @@ _WORK_PER_SECOND = 5e9
 """The operations that a second is assumed to allow, to judge whether the strong cut can be had in time."""
 _GRACE_SECONDS = 0.1
 """The strong cut may take this long even with no time left."""
+_WEAK = 0.1
+"""Below this strength, times the free groups for each place, the relaxation is no better than the fit of all."""
 
-_ENUMERABLE = 1e6
+_ENUMERABLE = 2e7
 """So few supports, over all the regressions, go to the elimination tree with no work on the relaxation."""
-_FEW_SUPPORTS = 1e9
+_FEW_SUPPORTS = 1e11
 """With at most these, the tree is of use even if its first bounds are under half the relaxation's."""
 _LARGEST_GAP_RATIO = 10
 """The tree takes a node only if its first gap is less than this many times the relaxation's."""
-_LARGEST_TREE, _LARGEST_LEAF = 1500, 4500
-"""The most free columns in a node of the tree. Branching on m takes m^3 operations, and scoring a leaf m^2."""
-_NODE_NUMBERS = 2e8
-"""The most matrix entries in one node of the tree, which must not outlast a time limit by much."""
-
-_STEP_NUMBERS = 2**23
-"""The matrix entries handled in one step, and so between two looks at the clock."""
-_STEP_NODES = 2**15
-"""The most nodes in one step, however small."""
-_BRANCHING_COST = 6
-"""An inner node counts as this many leaves of its size, since it is inverted, sorted and factored."""
-_BATCH_NUMBERS = 2**18
-"""The matrix entries in one batch of nodes: 2 MB."""
-_CLASSES_PER_LOG, _SIZE_OFFSET = 6, 4
-"""Nodes share a batch if their sizes, plus the offset, are within e^(1/6) = 1.18 times, so padding wastes little."""
+_LEAF_K, _LARGEST_LEAF = 2, 4500
+"""With so few places left a node is scored in closed form, which takes m^2 operations for m columns."""
+_NODE_NUMBERS = 5e7
+"""The most matrix entries in one node of the tree, which the host holds a few times over. A leaf may have more."""
 
 
 @checkpointed(
@@ -88,16 +82,31 @@ class SearchState:
     elimination_nodes: Nodes
     """The open nodes of the elimination tree."""
     steps: int
+    runners_up: tuple[Entry, ...] = ()
 
     @property
     def has_open_nodes(self) -> bool:
         return self.relaxation_nodes.count + self.elimination_nodes.count > 0
 
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return () if self.incumbent is None else ((self.objective, tuple(self.incumbent.tolist())), *self.runners_up)
+
 
 class BranchAndBound:
-    def __init__(self, problem: Problem, rules: Rules, starts: list[Tensor], seed: int) -> None:
-        """`starts` are allowed supports from which to swap."""
+    def __init__(
+        self, problem: Problem, rules: Rules, starts: list[Tensor], seed: int, processes: Processes, wanted: int = 1
+    ) -> None:
+        """`starts` are allowed supports from which to swap. The `wanted` best supports are sought."""
         self.problem, self.rules, self.starts, self.seed = problem, rules, starts, seed
+        self.processes, self.wanted = processes, wanted
+
+    @cached_property
+    def tree(self) -> "Tree":
+        # Many problems are proved without it, and so without loading numba.
+        from torchopt_lab.subset.tree import Tree
+
+        return Tree(self.problem, self.rules, self.processes)
 
     def start(self) -> SearchState:
         root = Nodes.one(self.rules.forced, self.rules.free.float() * LEAST_WEIGHT, 0.0, self.rules.k)
@@ -105,100 +114,104 @@ class BranchAndBound:
         return SearchState(None, math.inf, math.inf, root, no_nodes, 0)
 
     def step(self, state: SearchState, budget: Budget) -> SearchState:
-        work = _Step(self, state, budget)
-        work.advance()
-        return SearchState(**{field.name: getattr(work, field.name) for field in fields(state)})
+        state, processes = replace(state, steps=state.steps + 1), self.processes
+        if state.relaxation_nodes.count or state.steps % _RESTART_PERIOD == 0:
+            # Where each process holds all the sums, one does this for all, so that no clock or rounding parts them.
+            if self.problem.is_sharded or processes.leader:
+                state = _Step(self, state, budget).swapped_and_relaxed()
+            if processes.size > 1 and not self.problem.is_sharded:
+                state = deserialise(processes.broadcast(serialise(state)), self.problem.device)
+        return _Step(self, state, budget).searched()
 
     def measure(self, state: SearchState) -> Measure:
         """The error is the gap. Once no node is open it is 0, or NaN if the allowance for rounding leaves a gap."""
-        problem, bound = self.problem, self.bound(state)
-        gap = math.inf if state.incumbent is None else relative_gap(state.objective, bound, problem.negligible)
+        problem, worst = self.problem, Ranking(self.wanted, state.entries).worst
+        bound = problem.safe_bound(min(self.least_bound(state), worst))
+        gap = math.inf if worst == math.inf else relative_gap(worst, bound, problem.negligible)
         if not state.has_open_nodes:
             gap = math.nan if problem.allowance and 0 < gap < math.inf else 0.0
-        return Measure(*problem.ridge.new_tensor([state.objective, gap, bound]))
+        return Measure(*problem.ridge.new_tensor([state.objective, gap, min(bound, state.objective)]))
 
-    def bound(self, state: SearchState, support: Tensor | None = None) -> float:
+    def least_bound(self, state: SearchState) -> float:
+        """Of all the supports that the state does not list."""
         open_bounds = state.relaxation_nodes.bound, state.elimination_nodes.bound
-        least = torch.cat([*open_bounds, open_bounds[0].new_full((1,), state.closed_bound)]).min()
-        return self.problem.safe_bound(min(least.item(), state.objective), support)
+        return torch.cat([*open_bounds, open_bounds[0].new_full((1,), state.closed_bound)]).min().item()
 
 
 class _Step:
-    """A mutable copy of a state, for one step."""
+    """A mutable copy of a state, for a part of one step."""
 
     def __init__(self, search: BranchAndBound, state: SearchState, budget: Budget) -> None:
         self.search, self.problem, self.rules, self.budget = search, search.problem, search.rules, budget
-        self.swap_problem = self.problem.sample or self.problem
-        self.incumbent, self.objective, self.closed_bound = state.incumbent, state.objective, state.closed_bound
+        self.swap_problem, self.groups = self.problem.sample or self.problem, self.rules.groups
+        self.ranking, self.closed_bound = Ranking(search.wanted, state.entries), state.closed_bound
         self.relaxation_nodes, self.elimination_nodes = state.relaxation_nodes, state.elimination_nodes
-        self.steps = state.steps + 1
+        self.steps = state.steps
 
-    def advance(self) -> None:
+    def swapped_and_relaxed(self) -> SearchState:
         self.run_heuristic()
         relaxed, eliminated = self.relaxation_nodes, self.elimination_nodes
         if relaxed.count and (not eliminated.count or relaxed.bound.min() < eliminated.bound.min()):
             self.relax(self.pop_relaxation_node())
-        if self.elimination_nodes.count and not (self.steps > 1 and self.out_of_time()):
-            self.expand_tree()
-        self.relaxation_nodes = self.pruned(self.relaxation_nodes)
-        self.elimination_nodes = self.pruned(self.elimination_nodes)
+        return self.state()
+
+    def searched(self) -> SearchState:
+        if (pool := self.elimination_nodes).count:
+            order = (pool.k_left if _depth_first(pool) else pool.bound).argsort(stable=True)
+            outcome = self.search.tree.search(pool.take(order), self.ranking, self.budget, self.steps)
+            self.elimination_nodes = outcome.left
+            self.close_at(outcome.closed_bound)
+            for support in outcome.found:
+                self.offer(pool.chosen.new_tensor(support))
+        return self.state()
+
+    def state(self) -> SearchState:
+        pools = self.pruned(self.relaxation_nodes), self.pruned(self.elimination_nodes)
+        objective = self.ranking.entries[0][0] if self.ranking.entries else math.inf
+        return SearchState(self.incumbent, objective, self.closed_bound, *pools, self.steps, self.ranking.entries[1:])
+
+    @property
+    def incumbent(self) -> Tensor | None:
+        return self.rules.forced.new_tensor(self.ranking.entries[0][1]) if self.ranking.entries else None
 
     @property
     def cutoff(self) -> float:
-        """A node with this bound cannot improve on the incumbent by more than the tolerance."""
-        if self.incumbent is None:
-            return math.inf
-        size = max(self.objective, self.problem.negligible)
-        return self.objective - _PRUNING_FRACTION * min(self.budget.tol, 1.0) * size
+        return self.ranking.cutoff(self.budget.tol, self.problem.negligible)
+
+    def anywhere(self, condition: bool) -> bool:
+        """In any process that shares the sums, so that all take the same branch."""
+        return self.search.processes.any(condition) if self.problem.is_sharded else condition
 
     def out_of_time(self) -> bool:
-        """In any process, so that all take the same branch."""
-        own = self.problem.ridge.new_full((), float(self.budget.remaining == 0))
-        return bool(self.problem.reduce(own) > 0)
+        return self.anywhere(self.budget.remaining == 0)
 
     # The incumbent.
 
     def run_heuristic(self) -> None:
+        incumbent = self.incumbent
         if self.steps == 1:
             for start in self.search.starts:
                 self.swap_from(start, self.swap_problem)
-        elif self.incumbent is None:
+        elif incumbent is None:
             return
         elif self.steps == 2 and self.problem.sample is not None:
-            self.swap_from(self.incumbent, self.problem)
+            self.swap_from(incumbent, self.problem)
         elif self.steps < _EARLY_STEPS or self.steps % _RESTART_PERIOD == 0:
-            self.restart(self.incumbent)
+            generator = randomness.stream(self.search.seed, self.steps)
+            self.offer(swaps.restart(self.swap_problem, self.rules, incumbent, generator, self.out_of_time))
 
     def swap_from(self, start: Tensor, problem: Problem) -> None:
         self.offer(swaps.improve(problem, self.rules, start, self.out_of_time))
 
-    def restart(self, incumbent: Tensor) -> None:
-        """Swaps again, from some of the incumbent's columns and with the others excluded at first."""
-        problem, rules = self.swap_problem, self.rules
-        generator = randomness.stream(self.search.seed, self.steps)
-        draws = randomness.uniform(generator, (len(incumbent) + 1,), problem.ridge)
-        leaving = (draws[1:] < _LEAST_LEAVING + draws[0]) & rules.free[incumbent]
-        start = incumbent[~leaving]
-        if rules.allow(start):
-            without = replace(rules, free=rules.free.index_fill(0, incumbent[leaving], False))
-            self.swap_from(swaps.improve(problem, without, start, self.out_of_time), problem)
+    def offer(self, support: Tensor) -> None:
+        """Ranks a list of groups, if it is allowed. Where several are ranked, they all have k groups if they may."""
+        support = self.rules.filled(support) if self.search.wanted > 1 and not self.rules.linear else support
+        listed = tuple(sorted(support.tolist()))
+        if listed not in self.ranking and self.rules.allow(support):
+            self.ranking = self.ranking.offered(self.value(support.sort().values), listed)
 
-    def offer(self, support: Tensor) -> bool:
-        """Makes a padded list of columns the incumbent, if it is allowed and better."""
-        support = support[support < self.problem.width].sort().values
-        if (self.incumbent is not None and torch.equal(support, self.incumbent)) or not self.rules.allow(support):
-            return False
-        value = self.problem.value(support)
-        if better := value < self.objective:
-            self.incumbent, self.objective = support, value
-        return better
-
-    def consider(self, candidate: elimination.Candidate) -> None:
-        """Takes in the best of some supports that no open node holds any longer."""
-        value = candidate.value.item()
-        self.close_at(value)
-        if value < self.objective and self.offer(candidate.support) and self.incumbent is not None:
-            self.swap_from(self.incumbent, self.swap_problem)
+    def value(self, support: Tensor) -> float:
+        return self.problem.value(self.groups.columns(support))
 
     # The open nodes.
 
@@ -223,13 +236,12 @@ class _Step:
     def relax(self, node: Nodes) -> None:
         """Bounds one node, and then closes it or branches."""
         problem, rules = self.problem, self.rules
-        chosen = node.chosen[node.chosen < problem.width]
+        chosen = node.chosen[node.chosen < self.groups.count]
         free, k_left = node.free[0].nonzero()[:, 0], int(node.k_left)
         if k_left == 0 or (len(free) <= k_left and not rules.linear):
-            whole = torch.cat([chosen, free[:k_left]])
-            if rules.allow(whole):
-                self.consider(elimination.Candidate(problem.ridge.new_full((), problem.value(whole)), whole))
-            return
+            return self.offer(torch.cat([chosen, free[:k_left]]))
+        if not len(free):
+            return self.offer(chosen)
         if rules.linear and not rules.reachable(node.chosen, node.free > 0, node.k_left):
             return
         k_left = min(k_left, len(free))
@@ -252,6 +264,8 @@ class _Step:
         chosen = torch.cat([chosen, fixed_in.nonzero()[:, 0]])
         is_free = is_free & ~fixed_out & ~fixed_in
 
+        if len(chosen) == rules.k or not is_free.any():
+            return self.offer(chosen)
         if self.suits_tree(chosen, is_free.nonzero()[:, 0], bound):
             self.elimination_nodes = self.elimination_nodes.join(Nodes.one(chosen, is_free, bound, rules.k))
             return
@@ -269,13 +283,15 @@ class _Step:
     def best_cut(self, chosen: Tensor, free: Tensor, k_left: int, start: Tensor) -> tuple[Cut, Tensor]:
         """The cut with the highest bound on the way to the relaxation's solution, and that solution."""
         # The strong cut's eigenvalues cannot be interrupted.
-        work = self.problem.n_regressions * len(free) ** 3
-        in_time = work <= _WORK_PER_SECOND * max(self.budget.remaining, _GRACE_SECONDS)
-        relaxation = Relaxation(self.problem, chosen, free, strong=in_time)
+        work = self.problem.n_regressions * len(self.groups.columns(free)) ** 3
+        is_late = self.anywhere(work > _WORK_PER_SECOND * max(self.budget.remaining, _GRACE_SECONDS))
+        relaxation = Relaxation(self.problem, chosen, free, self.groups, strong=not is_late)
         root = self.steps == 1
         rounds, accuracy = (_ROOT_ROUNDS, _ROOT_ACCURACY) if root else (_NODE_ROUNDS, _NODE_ACCURACY)
-        if root and self.incumbent is not None:
-            start = torch.zeros_like(start).index_fill_(0, self.incumbent, 1.0) * self.rules.free
+        if self.enumerable(free, k_left) or self.is_weak(relaxation, k_left):
+            rounds = 0
+        if root and (incumbent := self.incumbent) is not None:
+            start = torch.zeros_like(start).index_fill_(0, incumbent, 1.0) * self.rules.free
         working = (start > 2 * LEAST_WEIGHT).nonzero()[:, 0]
         z = start[working]
         cut = best = relaxation.cut(working, z)
@@ -284,7 +300,7 @@ class _Step:
             # The relaxation's optimum lies between the two, so little is left to gain once they are close.
             if bound >= self.cutoff or 0 <= value - bound < accuracy * (self.cutoff - value):
                 break
-            if self.out_of_time() or self.enumerable(len(free), k_left):
+            if self.out_of_time():
                 break
             working, z = relaxation.refresh(cut, working, z, k_left)
             z = relaxation.descend(working, z, k_left, self.out_of_time)
@@ -296,62 +312,33 @@ class _Step:
 
     # The elimination tree.
 
-    def enumerable(self, size: int, k_left: int) -> bool:
-        if size > _LARGEST_LEAF:
+    def enumerable(self, free: Tensor, k_left: int) -> bool:
+        size, width = len(free), len(self.groups.columns(free))
+        cost = self.problem.n_regressions * (width / max(size, 1)) ** 3
+        return width <= _LARGEST_LEAF and math.comb(size, min(k_left, size // 2)) <= _ENUMERABLE / max(cost, 1)
+
+    def is_weak(self, relaxation: Relaxation, k_left: int) -> bool:
+        """Whether to leave a node to the tree without solving its relaxation."""
+        width, problem = len(relaxation.free_columns), self.problem
+        if problem.n_regressions > 1 or width > min(LARGEST_FACTORED, problem.rank / 2):
             return False
-        return self.problem.n_regressions * math.comb(size, min(k_left, size // 2)) <= _ENUMERABLE
+        return relaxation.strength() * len(relaxation.free) / k_left < _WEAK
 
     def suits_tree(self, chosen: Tensor, free: Tensor, bound: float) -> bool:
         """Whether the elimination tree promises more for a node than the relaxation, which gave `bound`."""
-        k_left, size = self.rules.k - len(chosen), len(free)
-        if self.problem.n_regressions * size**2 > _NODE_NUMBERS:
+        k_left, size, width = self.rules.k - len(chosen), len(free), len(self.groups.columns(free))
+        is_leaf = k_left <= _LEAF_K and self.groups.are_single
+        if self.problem.n_regressions * (width + len(self.groups.columns(chosen))) ** 2 > _NODE_NUMBERS * (1 + is_leaf):
             return False
-        if size <= k_left or k_left == 0:
-            return size <= _LARGEST_LEAF
-        if self.enumerable(size, k_left) or (k_left <= elimination.LEAF_K and size <= _LARGEST_LEAF):
-            return True
-        if size > _LARGEST_TREE or self.out_of_time():
+        if size <= k_left or is_leaf or self.enumerable(free, k_left):
+            return width <= _LARGEST_LEAF
+        if width > LARGEST_FACTORED or self.out_of_time():
             return False
         # The tree's bounds begin at the fit of all the columns.
-        tree_bound = self.problem.value(torch.cat([chosen, free]))
+        tree_bound = self.value(torch.cat([chosen, free]))
         if math.comb(size, k_left) > _FEW_SUPPORTS and not tree_bound > bound / 2:
             return False
-        return self.cutoff - tree_bound < _LARGEST_GAP_RATIO * (self.cutoff - bound)
-
-    def expand_tree(self) -> None:
-        """Expands a step's worth of the most promising nodes."""
-        pool = self.elimination_nodes
-        priority = pool.k_left if _depth_first(pool) else pool.bound
-        order = priority.argsort(stable=True)
-        head = pool.take(order[:_STEP_NODES])
-
-        k_left, n_free = head.k_left, head.free.sum(1)
-        is_leaf = k_left <= elimination.LEAF_K
-        # A node's matrices hold its chosen and free columns, the padding and y.
-        matrix_order = (self.rules.k - k_left) + n_free + 2
-        costs = self.problem.n_regressions * matrix_order**2 * torch.where(is_leaf, 1, _BRANCHING_COST)
-        count = max(int((costs.cumsum(0) <= _STEP_NUMBERS).sum()), 1)
-
-        # A batch holds nodes of about one size: only leaves, whose kinds are odd, or only inner nodes.
-        size_class = ((n_free[:count] + _SIZE_OFFSET).log() * _CLASSES_PER_LOG).long()
-        kinds = 2 * size_class + is_leaf[:count]
-        children = []
-        for kind in kinds.unique().tolist():
-            members = (kinds == kind).nonzero()[:, 0]
-            largest_order = int(n_free[members].max()) + self.rules.k + 2
-            batch_size = max(_BATCH_NUMBERS // (self.problem.n_regressions * largest_order**2), 1)
-            for batch in map(head.take, members.split(batch_size)):
-                if kind % 2:
-                    self.consider(elimination.enumerate_leaves(self.problem, self.rules, batch))
-                else:
-                    children.append(self.branch(batch))
-        self.elimination_nodes = pool.take(order[count:]).join(*children)
-
-    def branch(self, nodes: Nodes) -> Nodes:
-        candidate, children, pruned_bound = elimination.branch(self.problem, self.rules, nodes, self.cutoff)
-        self.close_at(pruned_bound.item())
-        self.consider(candidate)
-        return children
+        return self.cutoff == math.inf or self.cutoff - tree_bound < _LARGEST_GAP_RATIO * (self.cutoff - bound)
 
 
 def _depth_first(pool: Nodes) -> bool:

@@ -1,8 +1,8 @@
-"""Sparse regression: its settings, the one fit that the layer and the trainer share, and batches and paths of it."""
+"""Best subsets under any loss: the fit that a layer and its trainer share, and batches, paths and rankings of it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,30 +13,29 @@ from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result, unflatten
 from torchopt_lab.core.in_turn import solve_in_turn, stack_results
-from torchopt_lab.core.inputs import as_vector, read_examples, read_start
+from torchopt_lab.core.inputs import Examples, as_vector, read_examples, read_start
 from torchopt_lab.core.linear import LinearModel
-from torchopt_lab.core.loop import Budget, Run
+from torchopt_lab.core.loop import Budget, Run, deferred_interrupt, run
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.prepared import Prepared
-from torchopt_lab.core.result import Result
-from torchopt_lab.core.rows import Rows
-from torchopt_lab.core.types import TensorLike
-from torchopt_lab.cutting.outer_approximation import Method
-from torchopt_lab.subset.least_squares import NotFinite, Regression
+from torchopt_lab.core.result import Record, Result
+from torchopt_lab.core.types import MatrixLike, TensorLike
+from torchopt_lab.subset.batch import Batch, is_batchable
+from torchopt_lab.subset.least_squares import FittedRows, NotFinite, Regression
 from torchopt_lab.subset.moments import check_size
-from torchopt_lab.subset.published import SubsetOracle
-from torchopt_lab.subset.rules import Columns, Rules
-from torchopt_lab.subset.selection import CutSelector, Selector, TreeSelector
+from torchopt_lab.subset.rules import Rules
+from torchopt_lab.subset.selection import Selection
+from torchopt_lab.subset.settings import Settings
+from torchopt_lab.subset.sparse import rows_of
 
-METHODS = {"tree": "exact", "strong": "hybrid", "exact": "exact", "stochastic": "stochastic"}
-"""Each method's name in the cutting-plane engine. The tree uses the engine only to meet linear constraints."""
 _RESIDUAL_VECTORS = 4
 """Besides the chosen columns, recomputing the objective holds about this many numbers for each row."""
+_MOST_RANKED = 10_000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SubsetResult(Result[LinearModel]):
-    """The result of a sparse regression.
+    """The result of a sparse regression, linear or logistic.
 
     Attributes:
         support: The chosen columns in increasing order. In a batch, shorter lists end in -1.
@@ -45,141 +44,167 @@ class SubsetResult(Result[LinearModel]):
     support: Tensor
 
 
-@dataclass
-class Settings:
-    """The checked arguments of `SparseRegression`, less the ridge, which may be learned, and the limits."""
-
-    k: int
-    fit_intercept: bool = True
-    method: str = "tree"
-    include: Columns = ()
-    exclude: Columns = ()
-    sample_size: int | None = None
-    backend: str = "cbc"
-    seed: int = 0
-    linear: Mapping[str, TensorLike | None] = field(default_factory=dict)
-    """`A_ub`, `b_ub`, `A_eq` and `b_eq`."""
-
-    def __post_init__(self) -> None:
-        self.k, self.fit_intercept = checks.whole_number("k", self.k, 0), bool(self.fit_intercept)
-        checks.one_of("method", self.method, METHODS)
-        if self.sample_size is not None and self.method != "stochastic":
-            raise InputError(f"sample_size belongs to method='stochastic'; {self.method!r} uses all the rows.")
-        self.engine = Method(METHODS[self.method], self.sample_size, self.backend, self.seed)
-
-    def rules(self, width: int, device: torch.device, k: int | None = None) -> Rules:
-        return Rules.of(self.k if k is None else k, width, device, self.include, self.exclude, **self.linear)
-
-    def path_sizes(self) -> range:
-        """From the columns forced in, up to k."""
-        forced = len(set(checks.as_tensor("include", self.include).flatten().tolist()))
-        return range(min(forced, self.k), self.k + 1)
-
-
 def prepare(
-    regression: Regression, rules: Rules, settings: Settings, budget: Budget, start: Tensor | None = None
+    data: FittedRows, rules: Rules, settings: Settings, budget: Budget, start: Tensor | None = None
 ) -> Prepared[SubsetResult]:
     """The search for one support, from the columns in `start` if given. Call it under `solving`."""
-    rows, selector = regression.rows, _selector(regression, rules, settings, budget, start)
+    selector = data.selector(rules, settings, budget, None if start is None else rules.groups.of_column[start].unique())
 
     def finish(run: Run[Any]) -> SubsetResult:
-        with solving(rows.device):
+        with solving(data.rows.device):
             selection = selector.finish(run.state, budget)
-        support = rules.forced[:0] if selection.support is None else selection.support
-        model = regression.model(support)
-        objective = regression.objective(model, support)
-        if selection.support is None:
-            # Zeros that stay in the graph, so that the other items of a batch keep their gradients.
-            model, objective = LinearModel(model.weight * 0, model.bias * 0), objective.detach() + math.inf
-        solution = LinearModel(*(tensor.to(regression.dtype) for tensor in model))
-        certificate = selection.certificate(objective, regression.problem.negligible, budget.tol)
-        return build_result(SubsetResult, budget, run.history, solution=solution, support=support, **certificate)
+        return _result(data, selection, budget, run.history)
 
-    return Prepared(selector, finish, budget, rows.device, rows.reduce)
+    return Prepared(selector, finish, budget, data.rows.device, data.rows.reduce)
 
 
-def _selector(
-    regression: Regression, rules: Rules, settings: Settings, budget: Budget, start: Tensor | None
-) -> Selector[Any]:
-    method, problem, processes = settings.method, regression.problem, regression.rows.processes
-    if method == "tree":
-        return TreeSelector(problem, rules, start, settings.engine, budget, processes)
-    if method != "strong" and regression.ridge == 0:
-        raise InputError(f"The cuts of method={method!r} divide by the ridge. Give a positive one, or use 'tree'.")
-    n_rows = regression.rows.total if method == "stochastic" else None
-    oracle = SubsetOracle(problem, strong=method == "strong", n_rows=n_rows, estimate=regression.estimate)
-    return CutSelector(oracle, rules, start, settings.engine, processes)
-
-
-def solve(
-    X: TensorLike,
-    y: TensorLike,
-    sample_weight: TensorLike | None,
-    ridge: float | Tensor,
-    settings: Settings,
-    sizes: Sequence[int],
-    budget: Budget,
-    warm_start: LinearModel | TensorLike | None = None,
+def ranked(
+    data: FittedRows, rules: Rules, settings: Settings, budget: Budget, wanted: int, start: Tensor | None = None
 ) -> list[SubsetResult]:
-    """The batch's result for each k in `sizes`, which increase."""
+    """The best supports in order. Each bound holds for all supports but those before it."""
+    with solving(data.rows.device):
+        groups = None if start is None else rules.groups.of_column[start].unique()
+        selector: Any = data.selector(rules, settings, budget, groups, wanted)
+        ended = run(selector, budget)
+        selections = selector.ranked(ended.state)
+    return [_result(data, selection, budget, ended.history) for selection in selections]
 
+
+def _result(data: FittedRows, selection: Selection, budget: Budget, history: Sequence[Record]) -> SubsetResult:
+    support = (
+        torch.zeros(0, dtype=torch.long, device=data.rows.device) if selection.support is None else selection.support
+    )
+    model = data.model(support)
+    objective = data.objective(model, support)
+    if selection.support is None:
+        # Zeros that stay in the graph, so that the other items of a batch keep their gradients.
+        model, objective = LinearModel(model.weight * 0, model.bias * 0), objective.detach() + math.inf
+    solution = LinearModel(*(tensor.to(data.dtype) for tensor in model))
+    certificate = selection.certificate(objective, data.negligible, budget.tol)
+    return build_result(SubsetResult, budget, history, solution=solution, support=support, **certificate)
+
+
+class Call:
+    """A layer's checked inputs, with one batch dimension."""
+
+    def __init__(
+        self,
+        X: MatrixLike,
+        y: TensorLike,
+        sample_weight: TensorLike | None,
+        ridge: float | Tensor,
+        settings: Settings,
+        warm_start: LinearModel | TensorLike | None = None,
+        kind: type[FittedRows] = Regression,
+    ) -> None:
+        self.settings, self.kind = settings, kind
+        self.X, self.y, self.weights, self.shape = _read(X, y, sample_weight, settings)
+        self.width, self.device, self.starts = self.X.shape[-1], self.X.device, None
+        self._own_dims = 1 + settings.shared_support
+        if warm_start is not None:
+            given = warm_start.weight if isinstance(warm_start, LinearModel) else warm_start
+            given = as_vector("warm_start", given, self.width, "column of X", self.device)
+            given = given.abs().sum(-2) if settings.shared_support and given.ndim > 1 else given
+            # Several starts for one problem make a batch too.
+            inputs = {"X": (self.X, 2), "y": (self.y, self._own_dims), "sample_weight": (self.weights, 1)}
+            self.shape = batch_shape(**inputs, warm_start=(given, 1))
+            self.starts = read_start(given, self.shape, self.width, "column of X", self.device)
+        ridge = checks.penalty("ridge", ridge)
+        self.ridge = ridge.to(self.device, torch.float64) if isinstance(ridge, Tensor) else ridge
+
+    def solve(self, budget: Budget) -> SubsetResult:
+        return self._solved([self.settings.rules(self.width, self.device)], budget)[0]
+
+    def path(self, budget: Budget) -> list[SubsetResult]:
+        return self._solved(self.settings.path_rules(self.width, self.device), budget)
+
+    def best(self, wanted: int, budget: Budget) -> list[SubsetResult]:
+        wanted = checks.whole_number("n", wanted, 1, _MOST_RANKED)
+        if self.settings.method != "tree":
+            raise InputError(f"Only method='tree' ranks supports, not {self.settings.method!r}.")
+        rules, items, lists = self.settings.rules(self.width, self.device), self.items(), []
+        with deferred_interrupt(budget):
+            for done, item in enumerate(items):
+                share = budget.share(1 / (len(items) - done))
+                lists.append(ranked(self.fitted_rows(item), rules, self.settings, share, wanted))
+        return [_stacked(results, self.shape, budget) for results in zip(*lists, strict=False)]
+
+    def items(self, which: Tensor | None = None) -> list[list[Tensor]]:
+        """Each item's X, y and weights, with their rows first."""
+        count = self.shape.numel() if which is None else len(which)
+        parts = [(self.X, 2), (self.y, self._own_dims), *([] if self.weights is None else [(self.weights, 1)])]
+        columns: list[Sequence[Tensor]] = []
+        for tensor, own in parts:
+            flat = None if tensor.ndim == own else flat_batch(tensor, self.shape, own)
+            columns.append([tensor] * count if flat is None else (flat if which is None else flat[which]).unbind())
+        return [[X, y.movedim(-1, 0), *weights] for X, y, *weights in zip(*columns, strict=True)]
+
+    def fitted_rows(self, item: list[Tensor]) -> FittedRows:
+        try:
+            with solving(self.device):
+                return self.kind(rows_of(item), self.width, self.ridge, intercept=self.settings.fit_intercept)
+        except NotFinite:
+            checks.check_finite("X", self.X.values() if self.X.is_sparse else self.X)
+            raise
+
+    def _solved(self, sizes: Sequence[Rules], budget: Budget) -> list[SubsetResult]:
+        examples = Examples(self.X, self.y, self.weights, self.shape)
+        if self.kind is Regression and self.starts is None and is_batchable(examples, self.settings, sizes[-1]):
+            return self._together(Batch(examples, self.ridge, intercept=self.settings.fit_intercept), sizes, budget)
+        paths = _Paths(self, self.items(), self.starts, sizes)
+        results = solve_in_turn(paths.solve, len(paths.items) * len(sizes), budget)
+        return [_stacked(results[place :: len(sizes)], self.shape, budget) for place in range(len(sizes))]
+
+    def _together(self, batch: Batch, sizes: Sequence[Rules], budget: Budget) -> list[SubsetResult]:
+        """The items that the batch's short search leaves unproved are then solved in turn."""
+        results, choice = [], None
+        with deferred_interrupt(budget):
+            for place, rules in enumerate(sizes):
+                share, iterations = budget.share(1 / (len(sizes) - place)), 1
+                choice = batch.choose(rules, self.settings.method, share, choice)
+                answer = batch.answer(choice, budget.tol)
+                if len(hard := choice.unsettled(answer["status"], is_late=share.remaining == 0)):
+                    with solving(self.device):
+                        paths = _Paths(self, self.items(hard), choice.marks(self.width)[hard], [rules])
+                        found = solve_in_turn(paths.solve, len(hard), share)
+                        own = _stacked(found, torch.Size([len(hard)]), budget)
+                        choice = choice.replaced(hard, own.support, own.bound, own.status, self.width)
+                    iterations += own.iterations
+                    answer = batch.answer(choice, budget.tol)
+                objective, gap = answer["objective"].detach(), answer["gap"]
+                error = torch.zeros_like(objective) if gap is None else gap
+                history = [Record(iterations, budget.seconds, objective, answer["bound"], error)]
+                results.append(unflatten(build_result(SubsetResult, budget, history, **answer), self.shape))
+        return results
+
+
+def _read(X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, settings: Settings) -> Examples:
     def check_memory(X: Tensor, _: torch.Size) -> None:
         n_rows, width = X.shape[-2:]
-        check_size(n_rows, width, min(settings.k, width) + _RESIDUAL_VECTORS)
+        check_size(n_rows, width, min(settings.k, width) + _RESIDUAL_VECTORS, is_sparse=X.is_sparse)
 
-    X, y, weights, shape = read_examples(X, y, sample_weight, check_size=check_memory, scan=False)
-    width, device = X.shape[-1], X.device
-    starts = None
-    if warm_start is not None:
-        given = warm_start.weight if isinstance(warm_start, LinearModel) else warm_start
-        given = as_vector("warm_start", given, width, "column of X", device)
-        # Several starts for one problem make a batch too.
-        shape = batch_shape(X=(X, 2), y=(y, 1), sample_weight=(weights, 1), warm_start=(given, 1))
-        starts = read_start(given, shape, width, "column of X", device)
-    ridge = checks.penalty("ridge", ridge)
-    if isinstance(ridge, Tensor):
-        ridge = ridge.to(device, torch.float64)
-
-    tensors = [
-        flat_batch(X, shape, 2),
-        *(flat_batch(vector, shape, 1) for vector in (y, weights) if vector is not None),
-    ]
-    items = list(zip(*(tensor.unbind() for tensor in tensors), strict=True))
-    paths = _Paths(items, starts, ridge, settings, [settings.rules(width, device, k) for k in sizes])
-    try:
-        results = solve_in_turn(paths.solve, len(items) * len(sizes), budget)
-    except NotFinite:
-        checks.check_finite("X", X)
-        raise
-    return [_stacked(results[place :: len(sizes)], shape, budget) for place in range(len(sizes))]
+    return read_examples(
+        X, y, sample_weight, check_size=check_memory, sparse=True, scan=False, targets=settings.shared_support
+    )
 
 
 class _Paths:
     """The solves of a batch, numbered item by item and, within an item, size by size."""
 
-    def __init__(
-        self,
-        items: Sequence[Sequence[Tensor]],
-        starts: Tensor | None,
-        ridge: float | Tensor,
-        settings: Settings,
-        sizes: Sequence[Rules],
-    ) -> None:
-        self.items, self.starts, self.ridge, self.settings, self.sizes = items, starts, ridge, settings, sizes
+    def __init__(self, call: Call, items: list[list[Tensor]], starts: Tensor | None, sizes: Sequence[Rules]) -> None:
+        self.call, self.items, self.starts, self.sizes = call, items, starts, sizes
         self.supports: dict[int, Tensor] = {}
         """What each solve found, if it found a feasible support."""
-        self.latest: dict[int, Regression] = {}
+        self.latest: dict[int, FittedRows] = {}
         """Only one item's Gram matrix is kept, since a batch of them may not fit in memory."""
 
     def solve(self, index: int, budget: Budget) -> SubsetResult:
         item, place = divmod(index, len(self.sizes))
-        X = self.items[item][0]
-        with solving(X.device):
-            if item not in self.latest:
-                self.latest.clear()
-                rows = Rows(self.items[item])
-                self.latest[item] = Regression(rows, X.shape[1], self.ridge, intercept=self.settings.fit_intercept)
-            prepared = prepare(self.latest[item], self.sizes[place], self.settings, budget, self._start(index))
+        if item not in self.latest:
+            self.latest.clear()
+            self.latest[item] = self.call.fitted_rows(self.items[item])
+        with solving(self.call.device):
+            prepared = prepare(self.latest[item], self.sizes[place], self.call.settings, budget, self._start(index))
         result = prepared.solve()
         if math.isfinite(result.objective.item()):
             self.supports[index] = result.support

@@ -15,8 +15,8 @@ from torchopt_lab.core.loop import Budget, deferred_interrupt
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.subset import swaps
+from torchopt_lab.subset.least_squares import Regression
 from torchopt_lab.subset.rules import Rules
-from torchopt_lab.subset.solve import Regression
 
 FOLDS = 10
 _MANY_ROWS, _FOLDS_OF_MANY = 20_000, 3

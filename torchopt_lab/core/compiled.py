@@ -1,0 +1,124 @@
+"""Sequential work on the host, compiled by numba and cached on disk. Import it only where such work begins."""
+
+import gc
+import getpass
+import hashlib
+import inspect
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import event
+
+from torchopt_lab.core.loop import off_the_clock
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Infinity and NaN keep their meaning. Without reference counts nothing can allocate, but a slice costs nothing.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "_nrt": False}
+
+
+ZERO, NO = np.int64(0), np.False_
+"""Given a plain 0 or False, numba would compile a function once more for that value."""
+
+
+def inner(function: Function) -> Function:
+    """For a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class Kernel:
+    """A function that Python calls, always with the same types. It releases the interpreter's lock."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # numba dates a cache by the function's own file, but the compiled modules that it calls must count too.
+        called = (own for own in function.__globals__.values() if isinstance(own, ModuleType) and hasattr(own, "inner"))
+        function.__qualname__ += hashlib.sha256("".join(map(_source, called)).encode()).hexdigest()[:8]
+        self._compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        self._lock, self._is_loaded = threading.Lock(), False
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._loaded(arguments)(*arguments)
+
+    def on_threads(self, calls: Sequence[Sequence[Any]]) -> list[Any]:
+        """One call on each thread."""
+        entry = self._loaded(calls[0])
+        with ThreadPoolExecutor(len(calls)) as pool:
+            others = [pool.submit(entry, *arguments) for arguments in calls[1:]]
+            return [entry(*calls[0]), *(other.result() for other in others)]
+
+    def _loaded(self, arguments: Sequence[Any]) -> Callable[..., Any]:
+        with self._lock:
+            if not self._is_loaded:
+                with off_the_clock(), _without_collecting(), event.install_listener("numba:compile", _Notice()):
+                    self._compile(tuple(map(numba.typeof, arguments)))
+                    self._compiled.disable_compile()
+                    self._is_loaded = True
+            return self._compiled
+
+    def _compile(self, types: tuple[Any, ...]) -> None:
+        _enable_caching(self._compiled)
+        try:
+            self._compiled.compile(types)
+        except Exception:
+            # A cache that is damaged, or a disk that is full, must not stop a solve.
+            if not self._compiled.signatures:
+                with suppress(OSError):
+                    self._compiled._cache.flush()
+                self._compiled._cache.disable()
+                self._compiled.compile(types)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Garbage collection would add a sixth to the time of compiling."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _source(module: ModuleType) -> str:
+    with suppress(OSError):
+        return inspect.getsource(module)
+    return ""
+
+
+def _enable_caching(compiled: Any) -> None:
+    """numba tries the source's folder, and then the user's cache. A container may let it write to neither."""
+    with suppress(RuntimeError):
+        return compiled.enable_caching()
+    given = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    with suppress(RuntimeError, OSError, KeyError):
+        folder = Path(tempfile.gettempdir(), f"torchopt-lab-{getattr(os, 'getuid', getpass.getuser)()}")
+        folder.mkdir(0o700, exist_ok=True)
+        # Loading a cache runs its code, so nobody else may have written it.
+        status = folder.lstat()
+        if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o077):
+            numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+            compiled.enable_caching()
+    numba.config.CACHE_DIR = given  # type: ignore[attr-defined]
+
+
+class _Notice(event.Listener):
+    said = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self.said and sys.stderr is not None and sys.stderr.isatty():
+            print("torchopt-lab is compiling its search. This takes a few seconds, once.", file=sys.stderr, flush=True)
+        self.said = True
+
+    def on_end(self, event: event.Event) -> None:
+        pass
