@@ -11,6 +11,7 @@ from .knapsack import StochasticKnapsack as StochasticKnapsack
 from .lewis import LewisWeights as LewisWeights
 from .lewis import LpRegression as LpRegression
 from .linear import LinearPredictor as LinearPredictor
+from .logistic import SparseLogisticRegression as SparseLogisticRegression
 from .maxcut import MaxCutSDP as MaxCutSDP
 from .nnls import NNLS as NNLS
 from .sdp import SDP as SDP

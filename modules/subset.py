@@ -1,4 +1,4 @@
-"""Sparse regression, linear and logistic, as layers."""
+"""Sparse regression as a layer."""
 
 from collections.abc import Sequence
 from dataclasses import replace

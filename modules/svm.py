@@ -3,13 +3,14 @@
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.labels import ClassWeight, class_weights
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.modules.base import hold
-from torchopt_lab.svm.inputs import ClassWeight, Inputs, class_weights, read_inputs
+from torchopt_lab.svm.inputs import Inputs, read_inputs
 from torchopt_lab.svm.solve import Method, solve
 
 

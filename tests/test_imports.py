@@ -25,6 +25,7 @@ LEVELS = [
 LEVEL = {name: height for height, names in enumerate(LEVELS) for name in names}
 BUILT_ON = {
     "subset": {"cutting"},
+    "logistic": {"subset"},
     "knapsack": {"cutting"},
     "interpretable": {"completion", "subset", "cutting"},
     "imputation": {"completion"},

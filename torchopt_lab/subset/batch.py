@@ -22,6 +22,7 @@ from torchopt_lab.subset.gradient import FixedSupport
 from torchopt_lab.subset.problem import LEAST_RIDGE, NEGLIGIBLE, ROUNDING
 from torchopt_lab.subset.rules import Rules
 from torchopt_lab.subset.settings import Settings
+from torchopt_lab.subset.sums import is_constant
 from torchopt_lab.subset.swaps import LEAST_GAIN, SINGLE_STEPS
 
 _ITEM_NUMBERS, _GRAM_NUMBERS, _BATCH_NUMBERS = 2**20, 2**25, 2**28
@@ -135,7 +136,7 @@ class Batch:
             table, means = table - rest, means + rest
         table = table if self.weights is None else table * weights.sqrt()[..., None]
         if self.intercept:
-            table *= ~moments.is_constant(table.square().sum(1, keepdim=True), means, weights.sum(1)[:, None, None])
+            table *= ~is_constant(table.square().sum(1, keepdim=True), means, weights.sum(1)[:, None, None])
         return table, means[:, 0]
 
     @cached_property

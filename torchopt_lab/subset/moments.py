@@ -13,7 +13,7 @@ from torchopt_lab.subset import dependence
 from torchopt_lab.subset.problem import LEAST_RIDGE, DenseGram, FactoredGram, GramBatch, Problem
 from torchopt_lab.subset.shared import SharedGram
 from torchopt_lab.subset.sparse import SparseGram, rows_of
-from torchopt_lab.subset.sums import centered_table, summed
+from torchopt_lab.subset.sums import centered_table, is_constant, summed
 
 _ALWAYS_DENSE = 1500
 """Up to this many columns the Gram matrix is formed whatever the rows: it takes 18 MB."""
@@ -27,8 +27,6 @@ _SHRINKAGE_MARGIN = 10
 """Weights found under a raised ridge are smaller than those that it hides, so its cost is counted this many times."""
 _GRAM_ROUNDING = 4 * torch.finfo(torch.float64).eps
 """The relative error allowed for in a column's squared length."""
-_MEAN_ROUNDING = 256 * torch.finfo(torch.float64).eps
-"""The relative error allowed for in a column's mean."""
 _SPARSE_WORK = 2e10
 """A sparse X is summed as dense rows if n p^2 is no more than this."""
 
@@ -60,7 +58,7 @@ class Moments:
         check_size(n_rows, width, alone=alone, is_sparse=is_sparse)
         if is_sparse and _stays_sparse(n_rows, width):
             weights = given[0].double() if given else torch.ones_like(y, dtype=torch.float64)
-            on_demand = SparseGram(X, y, weights, centered=centered, rounding=_MEAN_ROUNDING)
+            on_demand = SparseGram(X, y, weights, centered=centered)
             return cls(on_demand.means, on_demand, on_demand.weight, n_rows)
         if alone and _wide(n_rows, width):
             whole = next(iter(rows.chunks(rows.own, sample)))
@@ -135,8 +133,3 @@ def check_size(n_rows: int, width: int, per_row: int = 0, *, alone: bool = True,
     if is_sparse and _stays_sparse(n_rows, width):
         numbers = 4 * (per_row + 4) * width
     checks.check_memory(f"X of {n_rows:,} x {width:,}", 8 * (numbers + per_row * n_rows), "Use fewer rows or columns.")
-
-
-def is_constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:
-    """Columns that vary only by the rounding of their mean."""
-    return squares <= weight * (_MEAN_ROUNDING * means).square()

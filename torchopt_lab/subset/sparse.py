@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchopt_lab.core import sparse
 from torchopt_lab.core.rows import Rows
+from torchopt_lab.subset.sums import is_constant
 
 _DENSE_NUMBERS = 2**23
 """The most cells that are dense at once: 64 MB."""
@@ -45,8 +46,7 @@ class SparseGram:
 
     n_regressions = 1
 
-    def __init__(self, X: Tensor, y: Tensor, weights: Tensor, *, centered: bool, rounding: float) -> None:
-        """A column is constant if it varies by less than `rounding` times its mean."""
+    def __init__(self, X: Tensor, y: Tensor, weights: Tensor, *, centered: bool) -> None:
         count, width = X.shape
         transposed, everyone = X.t().coalesce(), torch.arange(count, device=X.device)
         owners = torch.cat([transposed.indices()[0], everyone.new_full((count,), width + 1)])
@@ -63,7 +63,7 @@ class SparseGram:
         # A second pass takes out the drift of a long sum.
         self.means = means + (summed(shares * (values - means[owners])) - absent * means) / self.weight * centered
         squares = summed(shares * (values - self.means[owners]).square()) + absent * self.means.square()
-        varies = ~(squares <= self.weight * (rounding * self.means).square())
+        varies = ~is_constant(squares, self.means, self.weight)
         # A full column can be centred at once, which keeps the digits of a large mean.
         self._values = (values - (self.means * is_full)[owners]) * varies[owners] * self._roots[self._rows]
         self._squares, self._shifts = squares * varies, self.means * (varies & ~is_full)
@@ -82,6 +82,10 @@ class SparseGram:
     def overlaps(self, support: Tensor, weights: Tensor) -> Tensor:
         rows = self.rows(torch.cat([support, support.new_full((1,), len(self._squares) - 1)]))[0]
         return (rows[-1] - weights @ rows[:-1])[:, :-2]
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        """(p + 2, m), for `vectors` (rows, m)."""
+        return sparse.times(self._matrix, vectors).addr_(self._shifts, self._roots @ vectors, alpha=-1)
 
     def dense(self, index: Tensor) -> Tensor:
         """(rows, columns at `index`)."""

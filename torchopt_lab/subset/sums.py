@@ -21,6 +21,8 @@ _HEIGHT_MULTIPLE = 16
 """Even, so that a chunk can be multiplied by halves."""
 _NEARLY_CONSTANT = 1e-9
 """A value this close to its column's mean, relatively, suggests a constant column."""
+_MEAN_ROUNDING = 256 * torch.finfo(torch.float64).eps
+"""The relative error allowed for in a column's mean."""
 _LARGEST_MEAN_FRACTION = 0.8
 """If the means make up at most this much of a sum of squares, subtracting them later magnifies errors five times."""
 
@@ -113,3 +115,8 @@ def _add_upper_(gram: Tensor, table: Tensor) -> None:
     edge = table.shape[1] // 16 * 8  # Half the columns, rounded down to a multiple of eight.
     gram[:edge] += (halves.mT @ halves[..., :edge]).sum(0).T
     gram[edge:, edge:] += (halves[..., edge:].mT @ halves[..., edge:]).sum(0)
+
+
+def is_constant(squares: Tensor, means: Tensor, weight: Tensor) -> Tensor:
+    """Columns that vary only by the rounding of their mean."""
+    return squares <= weight * (_MEAN_ROUNDING * means).square()
