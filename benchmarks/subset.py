@@ -140,7 +140,7 @@ WORKLOADS = {
     "Gaussian 1,000,000 x 100, k = 10": partial(against_peers, load=partial(gaussian, 10**6, 10), k=10),
     **{
         f"k = {k}, {name.partition('.')[0]}": partial(against_peers, load=partial(real, name), k=k, okridge=okridge)
-        for name, sizes in (("diabetes64.csv", (1, 2, 5, 8, 10, 12)), ("communities_crime.csv", (1, 2, 5, 6)))
+        for name, sizes in (("diabetes64.csv", (1, 2, 8, 10, 12, 15, 20)), ("communities_crime.csv", (1, 2, 6, 10)))
         for k in sizes
         for okridge in [15 if k <= 2 else None]
     },

@@ -18,7 +18,7 @@ from torchopt_lab.cli.terminal import warn
 from torchopt_lab.core import checks
 from torchopt_lab.core.atomic import check_writable
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.loop import watch
+from torchopt_lab.core.loop import clock, watch
 from torchopt_lab.core.result import Record
 from torchopt_lab.files.tables.reader import read_table
 from torchopt_lab.files.tables.table import Table
@@ -33,6 +33,7 @@ class Job:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.device, self.report = args, checks.device("--device", args.device), Report()
         self._started = self._last_progress = time.perf_counter()
+        self._clock_started = clock()
 
     @property
     def seconds(self) -> float:
@@ -41,7 +42,7 @@ class Job:
     def time_limit(self, share: float = 1.0, default: float | None = None) -> float | None:
         """What the next solve may take: `share` of what is left of `--time-limit`, or else of `default`."""
         limit = default if self.args.time_limit is None else self.args.time_limit
-        return None if limit is None else max(limit - self.seconds, 0.0) * share
+        return None if limit is None else max(limit - (clock() - self._clock_started), 0.0) * share
 
     def read(self, path: str, *, header: bool | None = None) -> Table:
         """Reads a table under the user's flags. Its notes, later ones too, go into the report."""

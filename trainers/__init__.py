@@ -14,6 +14,7 @@ from torchopt_lab.trainers.completion import CompletionModule
 from torchopt_lab.trainers.cutting import CuttingPlanesModule
 from torchopt_lab.trainers.interpretable import InterpretableModule
 from torchopt_lab.trainers.knapsack import KnapsackModule
+from torchopt_lab.trainers.logistic import SparseLogisticRegressionModule
 from torchopt_lab.trainers.ratings import ObservedData, RatingsData
 from torchopt_lab.trainers.subset import SparseRegressionModule
 from torchopt_lab.trainers.svm import SVMModule
@@ -31,6 +32,7 @@ __all__ = [
     "SVMModule",
     "ScenarioData",
     "SolverCheckpoint",
+    "SparseLogisticRegressionModule",
     "SparseRegressionModule",
     "TensorData",
 ]

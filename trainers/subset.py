@@ -19,7 +19,41 @@ from torchopt_lab.trainers.linear import LinearModule
 from torchopt_lab.trainers.tables import TableShard
 
 
-class SparseRegressionModule(LinearModule):
+class SubsetModule(LinearModule):
+    """What the best-subset modules share."""
+
+    _is_logistic = False
+
+    def stored_model(self) -> LinearPredictor:
+        (weight, bias), about = self.in_users_units(), self.shard.about
+        if not about:
+            return LinearPredictor(weight, bias)
+        model = LinearPredictor(weight[self._support], bias)
+        model.metadata = regression_metadata(
+            about["target"],
+            about["codes"],
+            self._support,
+            self.status_name,
+            about.get("classes") if self._is_logistic else None,
+        )
+        return model
+
+    def summary(self) -> dict[str, Any]:
+        (weight, bias), names = self.in_users_units(), self.shard.names
+        chosen = [names[index] if names else index for index in self._support]
+        return {
+            "selected": chosen,
+            "coefficients": dict(zip(chosen, weight[self._support].tolist(), strict=True)),
+            "intercept": bias.item(),
+        }
+
+    @property
+    def _support(self) -> list[int]:
+        assert isinstance(self.result, SubsetResult)
+        return self.result.support.tolist()
+
+
+class SparseRegressionModule(SubsetModule):
     """`SparseRegression` on `RegressionData`, or on `TensorData(X, y)` with optional sample weights.
 
     The arguments are the layer's.
@@ -39,12 +73,14 @@ class SparseRegressionModule(LinearModule):
         max_iter: int | None = None,
         time_limit: float | None = 3600.0,
         seed: int = 0,
+        groups: tuple[int, ...] | None = None,
     ) -> None:
         options: dict[str, Any] = {
             "include": tuple(include),
             "exclude": tuple(exclude),
             "sample_size": sample_size,
             "backend": backend,
+            "groups": None if groups is None else tuple(groups),
         }
         super().__init__(
             k=k,
@@ -70,25 +106,3 @@ class SparseRegressionModule(LinearModule):
         assert self.shard.held is not None and isinstance(result, SubsetResult)
         total = squared_error(self.shard.held, result.solution, result.support)
         return {"rmse": torch.sqrt(total / self.shard.held.total).item()}
-
-    def stored_model(self) -> LinearPredictor:
-        (weight, bias), about = self.in_users_units(), self.shard.about
-        if not about:
-            return LinearPredictor(weight, bias)
-        model = LinearPredictor(weight[self._support], bias)
-        model.metadata = regression_metadata(about["target"], about["codes"], self._support, self.status_name)
-        return model
-
-    def summary(self) -> dict[str, Any]:
-        (weight, bias), names = self.in_users_units(), self.shard.names
-        chosen = [names[index] if names else index for index in self._support]
-        return {
-            "selected": chosen,
-            "coefficients": dict(zip(chosen, weight[self._support].tolist(), strict=True)),
-            "intercept": bias.item(),
-        }
-
-    @property
-    def _support(self) -> list[int]:
-        assert isinstance(self.result, SubsetResult)
-        return self.result.support.tolist()

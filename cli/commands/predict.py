@@ -13,6 +13,7 @@ _PREDICTORS = {
     "imputation": "filling",
     "ratings": "predict_ratings",
     "regression": "predict_numbers",
+    "logistic": "predict_chances",
     "classification": "predict_classes",
 }
 

@@ -3,7 +3,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LogisticRegression
 
+from tests.test_imports import ROOT
 from torchopt_lab.core import randomness
 
 
@@ -100,3 +102,52 @@ def test_hitters_has_the_textbook_subset(command, data):
     report = command.json("select", data / "regression/hitters.csv", "--target", "Salary", "--k", 6, "--ridge", 0)
     assert report["selected"] == ["AtBat", "Hits", "Walks", "CRBI", "Division=W", "PutOuts"]
     assert report["intercept"] == pytest.approx(91.5118, abs=1e-3)
+
+
+@pytest.fixture
+def customers(command):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(generator.normal(size=(400, 3)).round(3) * [10, 1, 1], columns=["months", "calls", "noise"])
+    frame["plan"] = generator.choice(["basic", "plus", "pro"], 400)
+    odds = -0.15 * frame["months"] + frame["calls"] + frame["plan"].map({"basic": 2, "plus": 0, "pro": -2})
+    frame["left"] = np.where(odds + generator.logistic(size=400) > 0, "Yes", "No")
+    frame.to_csv("customers.csv", index=False)
+    return frame
+
+
+def test_a_yes_or_no_target_gets_a_logistic_model_and_probabilities(command, customers):
+    found = command.json("select", "customers.csv", "--target", "left", "--k", 2, "--ignore", "plan", "--save", "m.pt")
+    assert (found["loss"], found["classes"], found["selected"]) == ("logistic", ["No", "Yes"], ["months", "calls"])
+    X = customers[["months", "calls"]]
+    standard = (X - X.mean()) / X.std(ddof=0)
+    chances = LogisticRegression(C=0.5, tol=1e-10).fit(standard, customers["left"]).predict_proba(standard)[:, 1]
+    served = command.json("predict", "m.pt", "customers.csv", "--out", "out.csv")
+    written = pd.read_csv("out.csv")
+    assert written["probability"].to_numpy() == pytest.approx(chances, abs=1e-6)
+    assert (written["prediction"] == np.where(chances > 0.5, "Yes", "No")).all()
+    assert (
+        served["log_loss"] == pytest.approx(found["training_log_loss"])
+        and served["log_loss"] < found["baseline_log_loss"]
+    )
+    stored = command.json("predict", ROOT / "tests/fixtures/logistic-v2.pt", "customers.csv", "--out", "out.csv")
+    assert stored["log_loss"] == pytest.approx(served["log_loss"])
+
+
+@pytest.mark.parametrize("criterion", ["cv", "bic"])
+def test_criteria_whole_categories_and_runners_up(command, customers, criterion):
+    flags = "--criterion", criterion, "--whole-categories", "--runners-up", 2, "--plot", "path.png"
+    found = command.json("select", "customers.csv", "--target", "left", *flags)
+    assert found["k"] == 3 and found["selected"] == ["months", "calls", "plan=basic", "plan=plus", "plan=pro"]
+    scores = [step["log_loss" if criterion == "cv" else criterion] for step in found["path"]]
+    assert scores[3] < scores[2] < scores[0]
+    assert found["objective"] < found["runners_up"][0]["objective"] < found["runners_up"][1]["objective"]
+
+
+def test_numbers_are_logistic_only_on_request(command, customers):
+    customers.assign(left=1 * (customers["left"] == "Yes"), told=customers["left"]).to_csv("coded.csv", index=False)
+    arguments = "select", "coded.csv", "--target", "left", "--k", 1
+    assert command.json(*arguments)["loss"] == "squared"
+    assert command.json(*arguments, "--loss", "logistic")["classes"] == ["0", "1"]
+    assert "separable: column(s) told=Yes" in command.refusal(*arguments, "--loss", "logistic", "--ridge", 0)
+    assert "needs two" in command.refusal("select", "coded.csv", "--target", "plan", "--loss", "logistic")
+    assert "tree or swaps" in command.refusal(*arguments, "--loss", "logistic", "--method", "exact")

@@ -28,6 +28,7 @@ def train(name):
         ("completion", "rmse", 0.09, 0.12),
         ("interpretable", "rmse", 0.09, 0.12),
         ("sparse_regression", "rmse", 0.48, 0.52),
+        ("sparse_logistic", "accuracy", 0.88, 0.97),
         ("svm", "accuracy", 0.9, 0.97),
         ("knapsack", "held_out_value", 80, 160),
     ],
@@ -41,7 +42,8 @@ def test_the_configs_run_as_they_are_and_a_finished_run_resumes(command, name, k
 
 
 @pytest.mark.parametrize(
-    ("name", "target", "key"), [("sparse_regression", "price", "rmse"), ("svm", "band", "accuracy")]
+    ("name", "target", "key"),
+    [("sparse_regression", "price", "rmse"), ("sparse_logistic", "band", "accuracy"), ("svm", "band", "accuracy")],
 )
 @pytest.mark.parametrize("stream", [False, True])
 def test_a_model_of_ones_own_table_is_read_by_predict(command, name, target, key, stream):

@@ -16,7 +16,7 @@ from torchopt_lab.core.loop import Budget, Limits, watch
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.datasets.regressions import planted
 from torchopt_lab.modules import SparseRegression
-from torchopt_lab.subset import moments, search, selection, swaps
+from torchopt_lab.subset import moments, search, selection, swaps, tree
 from torchopt_lab.subset.least_squares import Regression
 from torchopt_lab.subset.perspective import Relaxation
 from torchopt_lab.subset.settings import METHODS, Settings
@@ -37,7 +37,7 @@ def check(result, X, y, optimum, ridge, *, finished=True, weights=None):
     assert result.status == Status.OPTIMAL or not finished
 
 
-@pytest.fixture(params=["as is", "no swaps", "no tree", "no relaxation", "columns on demand"])
+@pytest.fixture(params=["as is", "no swaps", "no tree", "no relaxation", "columns on demand", "short steps"])
 def handicap(request, monkeypatch):
     """On small problems one part of the search would otherwise hide the faults of the others."""
     if request.param != "as is":
@@ -51,6 +51,11 @@ def handicap(request, monkeypatch):
         monkeypatch.setattr(Relaxation, "_strong_diagonal", lambda self, grams: self.problem.ridge[None])
     if request.param == "columns on demand":
         monkeypatch.setattr(moments, "_LARGEST_DENSE", 0)
+    if request.param == "short steps":
+        for name in ("_FIRST_STEP", "_LONGEST_STEP", "_FIRST_ROUND"):
+            monkeypatch.setattr(tree, name, 100.0)
+        monkeypatch.setattr(tree, "_STACK_NUMBERS", 300)
+        monkeypatch.setattr(tree, "_WHOLE_NUMBERS", 0)
     return request.param
 
 

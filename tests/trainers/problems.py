@@ -44,6 +44,12 @@ def regression(method, rows=401):
     return trainers.SparseRegressionModule(**options), trainers.TensorData(X[:rows], Y[:rows]), plain
 
 
+def logistic(method, rows=401):
+    options, labels = {"k": 5, "method": method, "class_weight": "balanced"}, (Y[:2].mean() < Y)[:rows]
+    plain = partial(modules.SparseLogisticRegression(**options).solve, X[:rows], labels)
+    return trainers.SparseLogisticRegressionModule(**options), trainers.TensorData(X[:rows], labels), plain
+
+
 def svm(method, rows=401):
     options, labels = (
         {"C": 0.05, "method": method, "tol": 1e-3 if method == "stochastic" else 1e-6},
@@ -71,7 +77,8 @@ def engine(method, rows=401):
 METHODS = {
     completion: ["bayes", "als", "fastimpute", "projimpute", "implicit"],
     interpretable: ["tree", "cutplanes", "optcomplete"],
-    regression: ["tree", "strong", "exact", "stochastic"],
+    regression: ["tree", "swaps", "strong", "exact", "stochastic"],
+    logistic: ["tree", "swaps"],
     svm: ["newton", "exact", "stochastic"],
     knapsack: ["hybrid", "exact", "stochastic"],
     engine: ["hybrid", "exact"],

@@ -31,6 +31,11 @@ def regression(method):
     return trainers.SparseRegressionModule(method=method, **options), trainers.TensorData(X, Y)
 
 
+def logistic(method):
+    module = trainers.SparseLogisticRegressionModule(k=3, method=method)
+    return module, trainers.TensorData(INPUTS["hard_X"], INPUTS["hard_y"] > 0)
+
+
 def svm(method):
     module = trainers.SVMModule(C=0.05, method=method, tol=1e-3 if method == "stochastic" else 1e-6)
     return module, trainers.TensorData(X[:, :3], Y[:2].mean() < Y)
@@ -74,7 +79,8 @@ def streamed(module, kind, target):
 METHODS = {
     completion: ["bayes", "als", "fastimpute", "projimpute"],
     interpretable: ["tree", "cutplanes", "optcomplete"],
-    regression: ["tree", "strong", "exact", "stochastic"],
+    regression: ["tree", "swaps", "strong", "exact", "stochastic"],
+    logistic: ["tree", "swaps"],
     svm: ["newton", "exact", "stochastic"],
     wide_svm: ["newton", "exact"],
     knapsack: ["hybrid", "exact", "stochastic"],

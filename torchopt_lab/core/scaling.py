@@ -19,7 +19,7 @@ class Scaling(NamedTuple):
     def of(cls, matrix: Tensor) -> "Scaling":
         """From the cells that are not NaN. A sparse matrix is not centred, which an intercept makes up for."""
         if matrix.is_sparse:
-            return cls._of_sparse(matrix)
+            return cls._of_sparse(matrix, matrix.values().new_ones(len(matrix)))
         # About one of each column's own values, so that a constant column has exactly no spread.
         origin = matrix.nan_to_num(-torch.inf).amax(0).nan_to_num(neginf=0.0)
         apart = matrix - origin
@@ -30,15 +30,15 @@ class Scaling(NamedTuple):
         return cls(origin + mean * size, torch.where(spread > 0, spread, 1.0))
 
     @classmethod
-    def _of_sparse(cls, matrix: Tensor) -> "Scaling":
-        count, width = matrix.shape
-        columns, values = matrix.indices()[1], matrix.values()
+    def _of_sparse(cls, matrix: Tensor, counts: Tensor) -> "Scaling":
+        count, width = counts.sum(), matrix.shape[1]
+        columns, values, repeats = matrix.indices()[1], matrix.values(), counts[matrix.indices()[0]]
         zeros = values.new_zeros(width)
         size = zeros.scatter_reduce(0, columns, values.abs(), "amax").clamp(min=torch.finfo(matrix.dtype).tiny)
         units = values / size[columns]
-        mean = zeros.index_add(0, columns, units) / count
-        absent = count - columns.bincount(minlength=width)
-        squares = (absent * mean**2).index_add(0, columns, (units - mean[columns]) ** 2)
+        mean = zeros.index_add(0, columns, repeats * units) / count
+        absent = (count - zeros.index_add(0, columns, repeats)).clamp(min=0)
+        squares = (absent * mean**2).index_add(0, columns, repeats * (units - mean[columns]) ** 2)
         spread = size * (squares / count).sqrt()
         return cls(zeros, torch.where(spread > 0, spread, size))
 
@@ -52,6 +52,8 @@ class Scaling(NamedTuple):
     @classmethod
     def of_repeated(cls, matrix: Tensor, counts: Tensor) -> "Scaling":
         """Of the matrix that holds each of these rows `counts` times."""
+        if matrix.is_sparse:
+            return cls._of_sparse(matrix, counts.to(matrix.dtype))
         fractions = counts.to(matrix.dtype) / counts.sum()
         origin = matrix[counts.argmax()]
         mean = origin + fractions @ (matrix - origin)

@@ -17,6 +17,8 @@ FORMAT = "torchopt-lab"
 VERSION = 2
 """Version 1 had no estimators, and its completion models no `noise_freedom`."""
 _HOMES = {
+    "BestSubsetClassifier": "estimators.best_subset",
+    "BestSubsetRegressor": "estimators.best_subset",
     "Imputer": "estimators.imputer",
     "Recommender": "estimators.recommender",
     "RatingsModel": "estimators.ratings_model",

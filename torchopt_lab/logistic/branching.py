@@ -17,9 +17,9 @@ class Models(NamedTuple):
     """A node's columns stand group by group, and are followed by the intercept's and the padding."""
 
     roles: np.ndarray
-    index: np.ndarray
+    columns: np.ndarray
     owners: np.ndarray
-    """The group of each column in `index`, or -1."""
+    """The group of each of `columns`, or -1."""
     weights: np.ndarray
     values: np.ndarray
     hessians: np.ndarray
@@ -55,7 +55,7 @@ def branch(
     no more than `trust` of the way.
     """
     systems, roles, values, small, places = stack
-    size, n_groups, count = models.index.shape[1], models.roles.shape[1], 0
+    size, n_groups, count = models.columns.shape[1], models.roles.shape[1], 0
     for node in range(len(models.values)):
         owners, first, level, room = models.owners[node], count, 0, k
         for group in range(n_groups):
@@ -106,7 +106,7 @@ def branch(
                 if room == level:
                     _solve_on(models.hessians[node], models.weights[node], places, kept, small)
                 for a in range(kept):
-                    parts.starts[count, models.index[node, places[a]]] = small[a, kept]
+                    parts.starts[count, models.columns[node, places[a]]] = small[a, kept]
                 parts.parents[count] = node
                 count, level = count + 1, level - 1
     return count
@@ -149,7 +149,7 @@ def _solve_on(hessian: np.ndarray, weights: np.ndarray, places: np.ndarray, size
 def _most_useful(
     system: np.ndarray, owners: np.ndarray, roles: np.ndarray, small: np.ndarray
 ) -> tuple[int, int, int, float, int]:
-    """The free group that is dearest to drop, where its columns start and end, that cost, and the free groups' number."""
+    """The free group that is dearest to drop, its columns' start and end, that cost, and how many groups are free."""
     size, start, n_free, best, best_start, best_end, most = len(owners), 0, 0, -1, 0, 0, 0.0
     while owners[start] >= 0:
         end = start + 1

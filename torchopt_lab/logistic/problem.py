@@ -1,9 +1,9 @@
 """Sparse logistic regression in standardised coordinates:
 
-    f(S) = min sum_i s_i log(1 + exp(-z_i.w)) + sum_j penalty_j w_j^2    over w that is zero outside S and the intercept,
+    f(S) = min sum_i s_i log(1 + exp(-z_i.w)) + sum_j penalty_j w_j^2
 
-where z_i is a row of X, standardised, times its label -1 or +1. Column p is the intercept's, and column p + 1, of zeros,
-pads lists of columns.
+over w that is zero outside S and the intercept. Here z_i is a row of X, standardised, times its label -1 or +1.
+Column p is the intercept's, and column p + 1, of zeros, pads lists of columns.
 """
 
 import math
@@ -32,7 +32,7 @@ _LEAST_CURVATURE = 1e-6
 
 
 class Design:
-    """This process's rows of X, y in {0, 1} and optionally their weights."""
+    """This process's rows of X, y in {0, 1} and optionally their weights, in memory."""
 
     def __init__(self, rows: Rows, width: int, ridge: float, *, intercept: bool) -> None:
         X, self.rows, self.width, self.ridge, self.intercept = rows.tensors[0], rows, width, ridge, intercept
@@ -112,8 +112,6 @@ class Design:
         curvature = (wrong * (1 - wrong)).clamp(min=_LEAST_CURVATURE)
         response, shares = self.signs * (margins + wrong / curvature), self.weights * curvature / 2
         X, processes = self.rows.tensors[0], self.rows.processes
-        if len(X) != self.count:
-            X = torch.cat([chunk[0] for chunk in self.rows.chunks(_CHUNK_CELLS)])
         rows = (SparseRows if X.is_sparse else Rows)([X, response, shares], processes, self.rows.first)
         return moments.Moments.of(rows, self.width, centered=self.intercept).problem(self.ridge, check=False)
 

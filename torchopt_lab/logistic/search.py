@@ -153,7 +153,7 @@ class _Step:
         found = swaps.fitted(design, rules, [self.search.first])
         self.offer(found := swaps.improve(design, rules, found, _FIRST_TRIALS, self.out_of_time, is_brief=True)[0])
         starts = np.zeros_like(self.pool.starts)
-        starts[0, found.index.cpu().numpy()] = found.weights.cpu().numpy()
+        starts[0, found.columns.cpu().numpy()] = found.weights.cpu().numpy()
         self.pool = _Pool(self.pool.roles, starts, np.fmax(self.cut_bounds(self.pool.roles, found), 0.0))
 
     def offer(self, found: swaps.Fitted) -> None:
@@ -236,7 +236,7 @@ class _Step:
 
     def cut_bounds(self, roles: np.ndarray, found: swaps.Fitted) -> np.ndarray:
         """The nodes' bounds from the cut at a fit."""
-        cut = newton.cut(self.design, found.index, found.weights)
+        cut = newton.cut(self.design, found.columns, found.weights)
         charges = self.rules.groups.totals(cut.charges).cpu().numpy()
         order = (-charges).argsort()
         is_chosen, is_free = roles[:, order] == CHOSEN, roles[:, order] == FREE
@@ -248,7 +248,7 @@ class _Step:
         design, rules, roles = self.design, self.rules, node.roles
         chosen, free = (np.flatnonzero(roles == role) for role in (CHOSEN, FREE))
         room, found = rules.k - len(chosen), swaps.fitted(design, rules, [rules.forced.new_tensor(chosen)])
-        pulls = rules.groups.totals(newton.cut(design, found.index, found.weights).pulls).cpu().numpy()
+        pulls = rules.groups.totals(newton.cut(design, found.columns, found.weights).pulls).cpu().numpy()
         free = free[(-pulls[free]).argsort(kind="stable")]
         self.offer(
             found := swaps.fitted(design, rules, [rules.forced.new_tensor(np.append(chosen, free[:room]))], found)
@@ -263,6 +263,6 @@ class _Step:
         if room == 1:
             children[:-1] *= children[:-1] == CHOSEN
         children = children[np.count_nonzero(children, 1) >= rules.k]
-        starts[:, found.index.cpu().numpy()] = found.weights.cpu().numpy()
+        starts[:, found.columns.cpu().numpy()] = found.weights.cpu().numpy()
         bounds = np.fmax(node.bounds, self.cut_bounds(children, found))
         self.children.append(_Pool(children, starts[: len(children)], bounds))

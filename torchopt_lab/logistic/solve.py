@@ -27,7 +27,9 @@ from torchopt_lab.subset.solve import Call
 from torchopt_lab.subset.sparse import columns_of
 
 METHODS = ("tree", "swaps")
-_SWAP_TRIALS, _RESTARTS, _RESTART_WORK = 64, 8, 2e8
+_FIRST_TRIALS, _LATER_TRIALS = 3, 64
+"""The first round of swaps is quick, since a path of sizes takes no other. The second is thorough."""
+_RESTARTS, _RESTART_WORK = 8, 2e8
 """Swaps restart so often, or less if the rows times the columns' square, for each time, would pass that work."""
 _RUNAWAY = 0.05
 """If a Newton step still moves a row's score so far once f has settled, f has no minimum."""
@@ -48,14 +50,18 @@ class Classification(FittedRows):
             return LogisticSearch(self.design, rules, start, settings.seed, wanted)
         return _Swaps(self.design, rules, start, settings.seed)
 
+    def fitted(self, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The last is Newton's final step."""
+        design, index = self.design, torch.nn.functional.pad(support, (0, 1), value=self.width)
+        fits = newton.fit(design, index[None], design.penalty.new_zeros(1, len(index)))
+        return *design.in_original_units(support, fits.weights[0]), fits.steps[0]
+
     def model(self, support: Tensor) -> LinearModel:
         design = self.design
         with solving(design.device):
-            index = torch.nn.functional.pad(support, (0, 1), value=design.width)
-            fits = newton.fit(design, index[None], design.penalty.new_zeros(1, len(index)))
+            weight, bias, step = self.fitted(support)
             if self.ridge == 0:
-                self._refuse_separable(index, fits.steps[0])
-            weight, bias = design.in_original_units(support, fits.weights[0])
+                self._refuse_separable(torch.nn.functional.pad(support, (0, 1), value=self.width), step)
         if self.wants_gradient:
             X, y, *given = self.rows.tensors
             columns, shares = columns_of(X, support), given[0].double() if given else design.weights
@@ -113,7 +119,7 @@ class LogisticSwapState(NamedTuple):
     groups: Tensor
     objective: float
     rounds: int
-    """The first swaps, and the restarts, that have been finished."""
+    """How many have been finished."""
 
 
 class _Swaps:
@@ -121,18 +127,18 @@ class _Swaps:
         self.design, self.rules, self.seed = design, rules, seed
         self.first = start if start is not None and rules.allow(start) else rules.forced
         work = design.rows.total * design.width * min(design.width, 10 * rules.k + 1)
-        self.rounds = 1 + (min(int(_RESTART_WORK / work), _RESTARTS) if rules.k > len(rules.forced) + 1 else 0)
+        self.rounds = 2 + (min(int(_RESTART_WORK / work), _RESTARTS) if rules.k > len(rules.forced) + 1 else 0)
 
     def start(self) -> LogisticSwapState:
         return LogisticSwapState(self.first, math.inf, 0)
 
     def step(self, state: LogisticSwapState, budget: Budget) -> LogisticSwapState:
-        design, generator = self.design, randomness.stream(self.seed, state.rounds) if state.rounds else None
+        design, generator = self.design, randomness.stream(self.seed, state.rounds) if state.rounds > 1 else None
         found, in_time = swaps.improve(
             design,
             self.rules,
             swaps.fitted(design, self.rules, [state.groups]),
-            _SWAP_TRIALS,
+            _LATER_TRIALS if state.rounds else _FIRST_TRIALS,
             lambda: design.rows.processes.any(budget.remaining == 0),
             generator,
         )

@@ -23,8 +23,8 @@ _LEAST_GAIN = 1e-9
 class Fitted(NamedTuple):
     value: float
     groups: Tensor
-    index: Tensor
-    """Their columns, and then the intercept's."""
+    columns: Tensor
+    """Theirs, and then the intercept's."""
     weights: Tensor
 
     @property
@@ -40,7 +40,7 @@ def fitted(
     index = torch.nn.utils.rnn.pad_sequence(lists, batch_first=True, padding_value=design.width + 1)
     start = torch.zeros_like(design.penalty)
     if near is not None:
-        start[near.index] = near.weights
+        start[near.columns] = near.weights
     fits = newton.fit(design, index, start[index], cutoff)
     value, best = fits.values.min(0)
     return Fitted(value.item(), supports[int(best)], lists[best], fits.weights[best, : len(lists[best])])
@@ -65,7 +65,7 @@ def improve(
     for number in range(swaps.most_moves(rules.k)):
         if number and len(current.groups) == rules.k and ((is_brief and not trials) or out_of_time()):
             return current, False
-        index, order = current.index.sort()
+        index, order = current.columns.sort()
         problem = design.quadratic(index, current.weights[order])
         if generator is not None and not number:
             current = fitted(
@@ -91,9 +91,9 @@ def _moves(problem: Problem, rules: Rules, support: Tensor, trials: int) -> list
     if is_full:
         gains, allowed = gains[:-1], allowed & rules.free[support, None]
     scores, moves = gains.masked_fill(~allowed, -math.inf).flatten().topk(min(trials + 1, gains.numel()))
-    moves = moves[scores > (-math.inf if trials else 0)].tolist()
+    likely = moves[scores > (-math.inf if trials else 0)].tolist()
     members, found = support.tolist(), [swaps.improve(problem, rules, support)]
-    for leaving, joining in (divmod(move, count) for move in moves):
+    for leaving, joining in (divmod(move, count) for move in likely):
         staying = members[:leaving] + members[leaving + 1 :] if is_full else members
         found.append(support.new_tensor([*staying, joining]))
     return found

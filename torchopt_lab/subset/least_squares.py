@@ -62,6 +62,10 @@ class FittedRows:
         """The search for the `wanted` best supports, from the groups in `start` if given."""
         raise NotImplementedError
 
+    def fitted(self, support: Tensor) -> tuple[Tensor, ...]:
+        """The coefficients on these columns, the bias, and what else the loss needs of the fit."""
+        raise NotImplementedError
+
     def model(self, support: Tensor) -> LinearModel:
         """The fit on these columns, with its gradient, rounded to the data's precision but to no less than float32."""
         raise NotImplementedError
@@ -108,7 +112,7 @@ class Regression(FittedRows):
         return moments.problem(self.ridge, check=False)
 
     def fitted(self, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The coefficients on `support`, the bias, and the matrix of their normal equations."""
+        """The last is the matrix of the normal equations."""
         system = self.problem.system(self.moments.gram, self.problem.with_target(support)[None])
         weight, means = coefficients(system)[0], self.moments.means
         bias, shape = means[self.width + 1 :] - weight @ means[support], self.rows.tensors[1].shape[1:]

@@ -94,9 +94,9 @@ class Rules:
         return possible
 
     def filled(self, support: Tensor | None) -> Tensor:
-        """The support and the first other columns, up to k. One more column never raises the objective."""
-        left_out = self.free.long().index_fill(0, self.forced if support is None else support, 0)
-        return left_out.argsort(stable=True)[: self.k].sort().values
+        """The support and the first other free groups, up to k."""
+        places = (2 - self.free.long()).index_fill_(0, self.forced if support is None else support, 0)
+        return places.argsort(stable=True)[: self.k].sort().values
 
     def domain(self) -> Domain:
         """The same constraints, for the cutting-plane engine."""

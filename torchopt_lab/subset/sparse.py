@@ -95,7 +95,7 @@ class SparseGram:
 
     def _entries(self, index: Tensor) -> tuple[Tensor, Tensor]:
         counts = self._starts[index + 1] - self._starts[index]
-        places = counts.repeat_interleave()
+        places = torch.repeat_interleave(counts)
         offsets = self._starts[index] - (counts.cumsum(0) - counts)
         return places, torch.arange(len(places), device=index.device) + offsets[places]
 

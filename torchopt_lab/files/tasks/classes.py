@@ -117,7 +117,7 @@ def _held_out(labels: Labels, holdout: Holdout) -> np.ndarray:
 
 def _learn_schema(source: Source, target: str, columns: Sequence[int], ignore: Sequence[str]) -> Schema:
     """Of a table's `columns`, or of the indices that a LIBSVM file uses, less those in `ignore`."""
-    classes = _classes(source, target)
+    classes = class_names(source, target)
     if isinstance(source, SparseRows):
         if wrong := [name for name in ignore if not name.isdecimal()]:
             raise InputError(f"{source.path} is a LIBSVM file, so --ignore takes feature indices, not {wrong[0]!r}.")
@@ -132,7 +132,11 @@ def _learn_schema(source: Source, target: str, columns: Sequence[int], ignore: S
     return schema
 
 
-def _classes(source: Source, target: str) -> list[str]:
+def count_classes(source: Source, target: str) -> int:
+    return len({_key(name) for name in _labels(source, target).names if not _is_blank(name)})
+
+
+def class_names(source: Source, target: str) -> list[str]:
     """Numbers in order, then words, each as first spelled."""
     names, spellings = _labels(source, target).names, dict[float | str, str]()
     for name in names:

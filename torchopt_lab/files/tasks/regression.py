@@ -1,17 +1,19 @@
 """From a table to the tensors of a regression, and what a saved model must remember of the table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.files.tables.columns import feature_columns
 from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, learn_encoding, with_levels
 from torchopt_lab.files.tables.labels import listing, name_key
 from torchopt_lab.files.tables.table import Table
+from torchopt_lab.files.tasks import classes
 from torchopt_lab.files.tasks.split import NO_HOLDOUT, Examples, Holdout, Split, split_and_encode
 
 
@@ -21,6 +23,8 @@ class RegressionSchema:
 
     target: str
     codes: list[ColumnCode]
+    classes: list[str] | None = None
+    """Of a yes/no outcome, whose number is 1 for the second."""
 
     def examples(self, table: Table, target: int) -> Examples:
         """Of a table whose rows all have a number in the column `target`."""
@@ -30,14 +34,18 @@ class RegressionSchema:
     def names(self) -> list[str]:
         return feature_names(self.codes)
 
+    @property
+    def owners(self) -> list[str]:
+        """Each feature's column."""
+        return [code["column"] for code in self.codes for _ in code["levels"] or [""]]
+
     def features_named(self, names: Sequence[str], flag: str) -> list[int]:
         """A text column's name stands for all its indicators."""
-        owners = [code["column"] for code in self.codes for _ in code["levels"] or [""]]
         found = []
         for name in names:
             matches = [
                 index
-                for index, pair in enumerate(zip(self.names, owners, strict=True))
+                for index, pair in enumerate(zip(self.names, self.owners, strict=True))
                 if name_key(name) in map(name_key, pair)
             ]
             if not matches:
@@ -85,6 +93,31 @@ def read_regression(
     )
 
 
+def has_two_words(table: Table, target: str) -> bool:
+    column = table.column(target, "--target")
+    return not table.is_numeric(column) and classes.count_classes(table, table.names[column]) == 2
+
+
+def rows_with_class(table: Table, target: str) -> Table:
+    known = classes.labelled(table, classes.target_name(table, target))
+    assert isinstance(known, Table)
+    return known
+
+
+def read_outcomes(table: Table, target: str, ignore: Sequence[str] = ()) -> Split[RegressionSchema]:
+    """Of a table whose rows all have one of two classes."""
+    column = table.column(target, "--target")
+    if (count := classes.count_classes(table, name := table.names[column])) > 2:
+        raise InputError(
+            f"{table.path}: {name} has {count:,} different values, but a logistic model needs two. "
+            "For more classes use classify, and for a quantity leave out --loss."
+        )
+    outcome = classes.Schema(name, classes.class_names(table, name), [], None)
+    schema = replace(_learn_schema(table, name, feature_columns(table, ignore, column)), classes=outcome.classes)
+    examples = replace(outcome, codes=schema.codes).examples(table)
+    return Split(schema, examples, None, Scaling.of(examples.X))
+
+
 def _learn_schema(table: Table, target: str, columns: Sequence[int]) -> RegressionSchema:
     codes, notes = learn_encoding(table, columns)
     table.notes.extend(notes)
@@ -94,16 +127,20 @@ def _learn_schema(table: Table, target: str, columns: Sequence[int]) -> Regressi
 
 
 def regression_metadata(
-    target: str, codes: Sequence[ColumnCode], support: Sequence[int], status: str
+    target: str, codes: Sequence[ColumnCode], support: Sequence[int], status: str, outcomes: list[str] | None = None
 ) -> dict[str, Any]:
-    """The metadata of a `LinearPredictor` on the features in `support`, so that it needs no other column."""
+    """The metadata of a `LinearPredictor` on the features in `support`, so that it needs no other column.
+
+    With the two `outcomes`, the model gives the log-odds of the second.
+    """
     kept, start = [], 0
     for code in codes:
         places = [place for place in range(len(code["levels"]) or 1) if start + place in support]
         if places:
             kept.append(with_levels(code, [code["levels"][place] for place in places if code["levels"]]))
         start += len(code["levels"]) or 1
-    return {"task": "regression", "status": status, "target": target, "codes": kept}
+    about = {"status": status, "target": target, "codes": kept}
+    return {"task": "regression", **about} if outcomes is None else {"task": "logistic", "classes": outcomes, **about}
 
 
 def _without_complement(table: Table, code: ColumnCode) -> ColumnCode:

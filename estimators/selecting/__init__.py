@@ -1,0 +1,1 @@
+"""The parts of the best-subset estimators, which the `select` command shares."""
