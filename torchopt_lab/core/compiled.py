@@ -4,6 +4,7 @@ import gc
 import getpass
 import hashlib
 import inspect
+import math
 import os
 import sys
 import tempfile
@@ -11,6 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -27,6 +29,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "_nrt": False}
 
 
+_CACHE_LINE, _MOST_THREADS = 32, 1024
 ZERO, NO = cast(int, np.int64(0)), cast(bool, np.False_)
 """Given a plain 0 or False, numba would compile a function once more for that value."""
 
@@ -52,9 +55,8 @@ class Kernel:
     def on_threads(self, calls: Sequence[Sequence[Any]]) -> list[Any]:
         """One call on each thread."""
         entry = self._loaded(calls[0])
-        with ThreadPoolExecutor(len(calls)) as pool:
-            others = [pool.submit(entry, *arguments) for arguments in calls[1:]]
-            return [entry(*calls[0]), *(other.result() for other in others)]
+        others = [_workers(os.getpid()).submit(entry, *arguments) for arguments in calls[1:]]
+        return [entry(*calls[0]), *(other.result() for other in others)]
 
     def _loaded(self, arguments: Sequence[Any]) -> Callable[..., Any]:
         with self._lock:
@@ -76,6 +78,12 @@ class Kernel:
                     self._compiled._cache.flush()
                 self._compiled._cache.disable()
                 self._compiled.compile(types)
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """They are kept, since a new thread shares its parent's core for some milliseconds. A forked process has none."""
+    return ThreadPoolExecutor(_MOST_THREADS)
 
 
 @contextmanager
@@ -122,3 +130,8 @@ class _Notice(event.Listener):
 
     def on_end(self, event: event.Event) -> None:
         pass
+
+
+def apart(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """An empty array with cache lines of its own. Threads that write to neighbouring arrays would slow each other."""
+    return np.empty(math.prod(shape) + 2 * _CACHE_LINE, dtype)[_CACHE_LINE:-_CACHE_LINE].reshape(shape)

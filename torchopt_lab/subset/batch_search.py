@@ -151,7 +151,7 @@ def _compiled(grams: Grams, rules: Rules, budget: Budget) -> tuple[Tensor, Tenso
     )
     roles = (FREE * rules.free.to(torch.int8)).index_fill_(0, rules.forced, CHOSEN).cpu().numpy()
     threads, best = min(torch.get_num_threads(), count), elimination.Best.below(math.inf, count, 1, rules.k)
-    items = [np.arange(thread, count, threads) for thread in range(threads)]
+    items = [own.copy() for own in np.array_split(np.arange(count), threads)]
     shares = [elimination.Open(np.tile(roles, (len(own), 1)), np.zeros(len(own)), own) for own in items]
     work, negligible = _ITEM_WORK if budget.remaining > 0 else _LATE_WORK, NEGLIGIBLE * grams.totals.cpu().numpy()
     left = tree.run(tables, shares, [best] * threads, rules.k + 1, rules.k, budget.tol, negligible, work)

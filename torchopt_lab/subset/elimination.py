@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchopt_lab.core.compiled import NO, ZERO, Kernel, inner
+from torchopt_lab.core.compiled import NO, ZERO, Kernel, apart, inner
 from torchopt_lab.subset import node_algebra as algebra
 from torchopt_lab.subset.node_algebra import EDGE, GROUP, SQUARE
 from torchopt_lab.subset.nodes import CHOSEN, FREE, LARGEST_FACTORED
@@ -66,15 +66,15 @@ class Stack(NamedTuple):
     def empty(cls, tables: Tables, levels: int, width: int, k: int) -> "Stack":
         n_regressions, side = tables.grams.shape[1], width + 1
         return cls(
-            np.empty((levels, n_regressions, SQUARE + width, width)),
-            np.empty((levels, 2, side), np.int64),
-            np.empty((levels, side)),
-            np.empty((levels, len(tables.rhs))),
-            np.empty((levels, 2), np.int64),
-            np.empty((2, SQUARE + width, width)),
-            np.empty(max(side, 2 * n_regressions)),
-            np.empty((3, side), np.int64),
-            np.empty(k + 2, np.int64),
+            apart((levels, n_regressions, SQUARE + width, width)),
+            apart((levels, 2, side), np.int64),
+            apart((levels, side)),
+            apart((levels, len(tables.rhs))),
+            apart((levels, 2), np.int64),
+            apart((2, SQUARE + width, width)),
+            apart((max(side, 2 * n_regressions),)),
+            apart((3, side), np.int64),
+            apart((k + 2,), np.int64),
         )
 
 
@@ -88,7 +88,9 @@ class Best(NamedTuple):
 
     @classmethod
     def below(cls, worst: float, count: int, n: int, k: int) -> "Best":
-        return cls(np.full((count, n), worst), np.full((count, n, k + 1), -1), np.full(count, np.inf))
+        best = cls(apart((count, n)), apart((count, n, k + 1), np.int64), apart((count,)))
+        best.values[:], best.supports[:], best.closed[:] = worst, -1, np.inf
+        return best
 
 
 @Kernel
@@ -114,8 +116,8 @@ def search(
     n_regressions, most_kept, kept, work = grams.shape[1], len(left.bounds) - deepest - 2, ZERO, 0.0
     for taken in range(len(given.bounds)):
         problem, known = given.problems[taken], given.bounds[taken]
-        if taken and problem != given.problems[taken - 1]:
-            work = 0.0
+        is_first = taken == 0 or problem != given.problems[taken - 1]
+        work = 0.0 if is_first else work
         if work > quota or kept > most_kept:
             return taken, kept
         values, supports = best.values[problem], best.supports[problem]
@@ -191,8 +193,8 @@ def search(
                 left.bounds[kept], left.problems[kept] = bound, problem
                 kept, level = kept + 1, level - 1
             else:
-                # However dear its preparation was, a node gets some work done.
-                limit = min(limit, max(quota, work + quota / 4))
+                # However dear its preparation was, the first node gets some work done.
+                limit = min(limit, max(quota, work + quota / 4 * is_first))
                 count -= 1
                 waiting[level, 0], path[place], child = count, own[GROUP, count], nodes[level + 1]
                 for rule in range(len(rhs)):

@@ -53,7 +53,7 @@ _WEAK = 0.1
 
 _ENUMERABLE = 2e7
 """So few supports, over all the regressions, go to the elimination tree with no work on the relaxation."""
-_FEW_SUPPORTS = 1e11
+_FEW_SUPPORTS = 4e9
 """With at most these, the tree is of use even if its first bounds are under half the relaxation's."""
 _LARGEST_GAP_RATIO = 10
 """The tree takes a node only if its first gap is less than this many times the relaxation's."""

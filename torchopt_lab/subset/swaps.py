@@ -44,8 +44,8 @@ def column_gains(
     `system` (N, s, s), `rows` (N, s, p) and `members` (N, s) are the members' part of Q, X'X and c. `overlaps` is c,
     and `squares` the diagonal of X'X.
     """
-    inverted = inverse(system[None])[0]
-    weights, along = inverted @ members[..., None], inverted @ rows
+    inverted = inverse(system[None])[0].contiguous()
+    weights, along = (inverted * members[:, None]).sum(2, keepdim=True), inverted @ rows
     overlap = overlaps[:, None] - weights.mT @ rows
     length = (squares[:, None] - (rows * along).sum(1, keepdim=True)).clamp(min=0) + ridge[:, None]
     joining = overlap.square() / length

@@ -15,7 +15,7 @@ from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.ranking import PRUNING_FRACTION, Ranking
 from torchopt_lab.subset.rules import Rules
 
-_FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 2e7, 1.3, 2e8
+_FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 2e7, 1.3, 4e8
 """A thread's work in a step, in nanoseconds. After each the processes talk, and a checkpoint may be made."""
 _FIRST_ROUND, _ROUNDS = 3e5, 8
 """Between the rounds of a step the threads share out their nodes again, and what they have found."""
