@@ -23,6 +23,7 @@ nav:
       - imputing.md
       - completion.md
       - interpretable.md
+      - selecting.md
       - sparse-regression.md
       - svm.md
       - knapsack.md

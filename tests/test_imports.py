@@ -99,7 +99,7 @@ def test_heavy_libraries_stay_in_their_homes(library, homes):
     [
         (
             "from torchopt_lab import *; from torchopt_lab.modules import *",
-            "lightning mip pandas pyarrow matplotlib sklearn",
+            "lightning mip numba pandas pyarrow matplotlib sklearn",
         ),
         ("from torchopt_lab.cli.main import main; main(['--help'])", "torch numpy rich"),
     ],

@@ -1,8 +1,8 @@
 """Splits nodes on the quadratic model of their fit, compiled. It only proposes: a true fit must close each part.
 
 A node gives up its most useful group, again and again, until the model expects what is left to be pruned. That is the
-tail. Each group given up makes a child that chooses it. With C the inverse Hessian, dropping column j raises f by
-w_j^2 / (2 C_jj), and one Gauss-Jordan step on [C, w] gives the new C and w.
+tail. Each group given up makes a child that chooses it, and is split in turn. With C the inverse Hessian,
+dropping column j raises f by w_j^2 / (2 C_jj), and one Gauss-Jordan step on [C, w] gives the new C and w.
 """
 
 from typing import NamedTuple
@@ -46,18 +46,15 @@ class Stack(NamedTuple):
 
 
 @Kernel
-def branch(
-    models: Models, parts: Parts, stack: Stack, k: int, cutoff: float, margin: float, trust: float, most: int
-) -> int:
-    """Writes at most `most` + k + 2 parts for each node, and returns their number.
+def branch(models: Models, parts: Parts, stack: Stack, k: int, cutoff: float, margin: float, most: int) -> int:
+    """Writes the tails and the leaves, at most `most` + k + 2 for each node, and returns their number.
 
-    A tail must be expected to pass `cutoff` by `margin` of the way there. A child is split in turn while f has risen by
-    no more than `trust` of the way.
+    A tail must be expected to pass `cutoff` by `margin` of the way there.
     """
     systems, roles, values, small, places = stack
     size, n_groups, count = models.columns.shape[1], models.roles.shape[1], 0
     for node in range(len(models.values)):
-        owners, first, level, room = models.owners[node], count, 0, k
+        owners, first, level, room, must_split = models.owners[node], count, 0, k, True
         for group in range(n_groups):
             roles[0, group] = models.roles[node, group]
             room -= roles[0, group] == CHOSEN
@@ -66,19 +63,14 @@ def branch(
             for b in range(size):
                 systems[0, a, b] = models.inverses[node, a, b]
         values[0] = models.values[node]
-        way, must_split = max(cutoff - values[0], 0.0), True
-        aim, trusted = cutoff + margin * way, values[0] + trust * way
+        aim = cutoff + margin * max(cutoff - values[0], 0.0)
         while level >= 0:
             system, own = systems[level], roles[level]
-            best, start, end, loss, n_free = _most_useful(system, owners, own, small)
-            is_leaf = room == level or n_free <= room - level
-            if not must_split and n_free < room - level:
-                level -= 1
-                continue
-            if is_leaf or (not must_split and (values[level] >= aim or count - first >= most)):
-                is_written = True
-            else:
-                is_written = False
+            best, start, end, loss, n_free = -1, 0, 0, 0.0, 0
+            if level < room:
+                best, start, end, loss, n_free = _most_useful(system, owners, own, small)
+            is_leaf = n_free <= room - level
+            if not is_leaf and (must_split or (values[level] < aim and count - first < most)):
                 for group in range(n_groups):
                     roles[level + 1, group] = own[group]
                 roles[level + 1, best], values[level + 1], own[best] = CHOSEN, values[level], 0
@@ -89,26 +81,23 @@ def branch(
                     _pivot(system, j, size)
                 values[level] += loss
                 level, must_split = level + 1, False
-                system, own = systems[level], roles[level]
-                is_leaf = room == level or n_free <= room - level + 1
-                is_written = is_leaf or values[level] > trusted
-            if is_written:
-                kept = 0
-                for group in range(n_groups):
-                    role = own[group]
-                    parts.roles[count, group] = (0 if room == level else CHOSEN) if is_leaf and role == FREE else role
-                for a in range(size):
-                    if owners[a] < 0 or parts.roles[count, owners[a]]:
-                        places[kept] = a
-                        kept += 1
-                for a in range(kept):
-                    small[a, kept] = system[places[a], size]
-                if room == level:
-                    _solve_on(models.hessians[node], models.weights[node], places, kept, small)
-                for a in range(kept):
-                    parts.starts[count, models.columns[node, places[a]]] = small[a, kept]
-                parts.parents[count] = node
-                count, level = count + 1, level - 1
+                continue
+            kept = 0
+            for group in range(n_groups):
+                role = own[group]
+                parts.roles[count, group] = (0 if room == level else CHOSEN) if is_leaf and role == FREE else role
+            for a in range(size):
+                if owners[a] < 0 or parts.roles[count, owners[a]]:
+                    places[kept] = a
+                    kept += 1
+            for a in range(kept):
+                small[a, kept] = system[places[a], size]
+            if room == level:
+                _solve_on(models.hessians[node], models.weights[node], places, kept, small)
+            for a in range(kept):
+                parts.starts[count, models.columns[node, places[a]]] = small[a, kept]
+            parts.parents[count] = node
+            count, level = count + 1, level - 1
     return count
 
 

@@ -69,6 +69,9 @@ class Design:
             table *= self.signs
         self.rough_dtype = torch.float32 if self.penalty[:width].min() > _FIRM_RIDGE * self.total else torch.float64
         """For the first Hessians of a fit. Their rounding weakens a bound, by more under a weaker ridge."""
+        share = self.reduce(self.weights @ (self.signs > 0).double()).item() / self.total
+        self.base_odds = math.log(share / (1 - share)) if intercept and 0 < share < 1 else 0.0
+        """The intercept of no columns, from which fits start."""
         self.null_loss = self.total * math.log(2)
         self.negligible = NEGLIGIBLE * self.null_loss
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.core.finishing import relative_gap
-from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.loop import Budget, Measure, off_the_clock
 from torchopt_lab.core.result import Status
 from torchopt_lab.core.state import checkpointed
 from torchopt_lab.logistic import newton, swaps
@@ -25,7 +25,8 @@ from torchopt_lab.subset.ranking import Entry, Ranking
 from torchopt_lab.subset.rules import Rules
 from torchopt_lab.subset.selection import Selection
 
-_FIRST_TRIALS, _LATER_TRIALS, _RESTART_PERIOD = 8, 32, 16
+_TRIALS, _RESTART_PERIOD = 32, 16
+"""Swaps are brief at first, since an easy search finds the best support sooner. Half a period on they are thorough."""
 _WIDEST_FITTED, _DEAREST_FIT = 400, 2e10
 """A node is fitted whole up to so many columns, and so many rows times their square."""
 _STEP_WORK, _STEP_NODES = 3e9, 4096
@@ -36,9 +37,9 @@ _POOL_NUMBERS = 2**23
 """A pool that holds more is searched depth first, which stops its growth."""
 _MOST_PARTS, _PART_NUMBERS = 256, 2**21
 _SIZE_CLASSES = 2
-"""Nodes share a batch if the logarithms of their sizes, times this, round alike."""
-_MARGIN, _TRUST = 0.03, 0.75
-"""See `branching.branch`."""
+"""Nodes share a batch if the logarithms of their sizes, times this, round alike; or if the step is short."""
+_MARGIN = 0.03
+"""The model must expect a tail to pass the cutoff by this share of the node's own distance from it."""
 _MODEL_DAMPING = 1e-8
 _EXACT = 1e-9
 """A support whose own bound is this close to its fit needs no place among the closed bounds."""
@@ -135,12 +136,12 @@ class _Step:
     def advanced(self) -> LogisticState:
         if self.steps == 1:
             self.begin()
-        elif self.steps % _RESTART_PERIOD == 0:
+        elif self.steps % _RESTART_PERIOD == _RESTART_PERIOD // 2:
             incumbent = swaps.fitted(
                 self.design, self.rules, [self.rules.forced.new_tensor(self.ranking.entries[0][1])]
             )
-            generator = randomness.stream(self.search.seed, self.steps)
-            self.offer(swaps.improve(self.design, self.rules, incumbent, _LATER_TRIALS, self.out_of_time, generator)[0])
+            generator = randomness.stream(self.search.seed, self.steps) if self.steps > _RESTART_PERIOD else None
+            self.offer(swaps.improve(self.design, self.rules, incumbent, _TRIALS, self.out_of_time, generator)[0])
         if len((pool := self.pruned(self.pool)).bounds) and not self.out_of_time():
             pool = self.expand(pool)
         pool = self.pruned(_Pool(*map(np.concatenate, zip(pool, *self.children, strict=True))))
@@ -151,7 +152,7 @@ class _Step:
         """Swaps find an incumbent. Under a strong ridge the cut at its fit proves it."""
         design, rules = self.design, self.rules
         found = swaps.fitted(design, rules, [self.search.first])
-        self.offer(found := swaps.improve(design, rules, found, _FIRST_TRIALS, self.out_of_time, is_brief=True)[0])
+        self.offer(found := swaps.improve(design, rules, found, 0, self.out_of_time, is_brief=True)[0])
         starts = np.zeros_like(self.pool.starts)
         starts[0, found.columns.cpu().numpy()] = found.weights.cpu().numpy()
         self.pool = _Pool(self.pool.roles, starts, np.fmax(self.cut_bounds(self.pool.roles, found), 0.0))
@@ -175,7 +176,8 @@ class _Step:
         is_wide = ((sizes > _WIDEST_FITTED) | (rows * sizes**2.0 > _DEAREST_FIT)) & ~is_leaf
         costs = np.where(is_wide, _STEP_WORK / 8, (rows + sizes) * (sizes**2.0 + _ROW_COST))
         count = max(int((costs.cumsum() <= _STEP_WORK).sum()), 1)
-        kinds = np.where(is_wide, -1, (_SIZE_CLASSES * np.log(sizes)).astype(int) * 2 + is_leaf)[:count]
+        classes = (_SIZE_CLASSES * np.log(sizes)).astype(int) * (costs[:count].sum() > _STEP_WORK / 20)
+        kinds = np.where(is_wide, -1, 2 * classes + is_leaf)[:count]
         # Leaves first, since a better incumbent spares work on the others.
         for kind in sorted(set(kinds.tolist()), key=lambda kind: (kind % 2 == 0, kind)):
             nodes = head.take(np.flatnonzero(kinds == kind))
@@ -217,7 +219,8 @@ class _Step:
             self.branch(nodes.take(is_open), index[is_open], newton.Fits(*(part[kept] for part in fits)))
 
     def branch(self, nodes: _Pool, index: np.ndarray, fits: newton.Fits) -> None:
-        from torchopt_lab.logistic import branching
+        with off_the_clock():
+            from torchopt_lab.logistic import branching
 
         k, width, (count, n_groups), hessians = self.rules.k, self.design.width, nodes.roles.shape, fits.hessians
         hessians.diagonal(0, 1, 2).mul_(1 + _MODEL_DAMPING).add_(_MODEL_DAMPING**2 * self.design.total)
@@ -230,7 +233,7 @@ class _Step:
             np.empty((room, n_groups), np.int8), np.zeros((room, width + 2), np.float32), np.empty(room, np.int64)
         )
         stack = branching.Stack.empty(k, index.shape[1], n_groups)
-        made = branching.branch(models, parts, stack, k, float(self.cutoff), _MARGIN, _TRUST, most)
+        made = branching.branch(models, parts, stack, k, float(self.cutoff), _MARGIN, most)
         starts = np.nan_to_num(parts.starts[:made], nan=0.0, posinf=0.0, neginf=0.0)
         self.children.append(_Pool(parts.roles[:made], starts, nodes.bounds[parts.parents[:made]]))
 

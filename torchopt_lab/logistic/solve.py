@@ -53,7 +53,7 @@ class Classification(FittedRows):
     def fitted(self, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The last is Newton's final step."""
         design, index = self.design, torch.nn.functional.pad(support, (0, 1), value=self.width)
-        fits = newton.fit(design, index[None], design.penalty.new_zeros(1, len(index)))
+        fits = newton.fit(design, index[None], (index == self.width)[None].double() * design.base_odds)
         return *design.in_original_units(support, fits.weights[0]), fits.steps[0]
 
     def model(self, support: Tensor) -> LinearModel:

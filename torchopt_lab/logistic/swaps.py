@@ -39,6 +39,7 @@ def fitted(
     lists = [torch.nn.functional.pad(rules.groups.columns(own), (0, 1), value=design.width) for own in supports]
     index = torch.nn.utils.rnn.pad_sequence(lists, batch_first=True, padding_value=design.width + 1)
     start = torch.zeros_like(design.penalty)
+    start[design.width] = design.base_odds
     if near is not None:
         start[near.columns] = near.weights
     fits = newton.fit(design, index, start[index], cutoff)
@@ -58,12 +59,12 @@ def improve(
 ) -> tuple[Fitted, bool]:
     """A local optimum, and whether it was reached in time. With a `generator` it first leaves `current` at random.
 
-    If it `is_brief` and the fits are dear, it stops at the first full support.
+    If it `is_brief`, it stops at the first full support.
     """
     size = rules.k * design.width / max(rules.groups.count, 1) + 1
     trials, tried = min(int(_TRIAL_WORK / (design.rows.total * size**2)), most_trials), {current.entry[1]}
     for number in range(swaps.most_moves(rules.k)):
-        if number and len(current.groups) == rules.k and ((is_brief and not trials) or out_of_time()):
+        if number and len(current.groups) == rules.k and (is_brief or out_of_time()):
             return current, False
         index, order = current.columns.sort()
         problem = design.quadratic(index, current.weights[order])

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.loop import Budget, off_the_clock
 from torchopt_lab.core.result import Status
 from torchopt_lab.subset import swaps
 from torchopt_lab.subset.factor import eliminate
@@ -141,7 +141,8 @@ def _by_enumeration(grams: Grams, rules: Rules, free: Tensor) -> Choice:
 
 
 def _compiled(grams: Grams, rules: Rules, budget: Budget) -> tuple[Tensor, Tensor, Tensor]:
-    from torchopt_lab.subset import elimination, tree
+    with off_the_clock():
+        from torchopt_lab.subset import elimination, tree
 
     groups, count, device = rules.groups, len(grams.totals), grams.gram.device
     everyone = torch.arange(groups.count, device=device)

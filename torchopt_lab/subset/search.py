@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torchopt_lab.core import randomness
 from torchopt_lab.core.finishing import relative_gap
-from torchopt_lab.core.loop import Budget, Measure
+from torchopt_lab.core.loop import Budget, Measure, off_the_clock
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.state import checkpointed, deserialise, serialise
 from torchopt_lab.subset import swaps
@@ -104,7 +104,8 @@ class BranchAndBound:
     @cached_property
     def tree(self) -> "Tree":
         # Many problems are proved without it, and so without loading numba.
-        from torchopt_lab.subset.tree import Tree
+        with off_the_clock():
+            from torchopt_lab.subset.tree import Tree
 
         return Tree(self.problem, self.rules, self.processes)
 
