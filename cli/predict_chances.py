@@ -20,9 +20,10 @@ def predict(job: Job, model: LinearPredictor) -> None:
     report.say(f"Wrote {len(table):,} prediction(s) to {args.out}, with the probability of {schema.classes[1]}")
     report.record(predictions=len(table), classes=schema.classes, accuracy=None, log_loss=None)
     if (targets := schema.targets(table)) is not None:
-        accuracy = ((scores > 0).long() == targets)[targets >= 0].double().mean().item()
-        loss = log_loss(scores, targets)[(targets == 0) | (targets == 1)].mean().item()
-        report.say(f"Against the file's {schema.target}: {accuracy:.1%} right, log loss {figure(loss)}")
-        report.record(accuracy=accuracy, log_loss=loss)
+        if (is_known := (targets == 0) | (targets == 1)).any():
+            accuracy = ((scores > 0).long() == targets)[targets >= 0].double().mean().item()
+            loss = log_loss(scores, targets)[is_known].mean().item()
+            report.say(f"Against the file's {schema.target}: {accuracy:.1%} right, log loss {figure(loss)}")
+            report.record(accuracy=accuracy, log_loss=loss)
         if unknown := int((targets == 2).sum()):
             report.note(f"{unknown:,} row(s) have a class other than {listing(schema.classes)}, and count as wrong.")

@@ -24,7 +24,7 @@ from torchopt_lab.core.storage import StoredEstimator
 from torchopt_lab.estimators.frames import plain_label
 from torchopt_lab.estimators.selecting import criteria, terms
 from torchopt_lab.estimators.selecting.data import TOL, Data
-from torchopt_lab.estimators.selecting.study import CRITERIA, Study, study
+from torchopt_lab.estimators.selecting.study import CRITERIA, Study, remarks, study
 from torchopt_lab.estimators.selecting.summary import Findings
 from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.logistic.solve import METHODS, Separable
@@ -33,7 +33,8 @@ from torchopt_lab.subset.settings import Settings
 Rows: TypeAlias = pd.DataFrame | np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 _LEAST_SQUARES_RIDGE, _LOGISTIC_RIDGE = 2e-9, 1e-6
-"""For each row. They change no digit that matters, but keep dependent columns and separable classes in hand."""
+"""For each row. They change no digit that matters, but keep dependent columns in hand."""
+_SEPARABLE_RIDGE = 1.0
 
 
 class _BestSubset(BaseEstimator, StoredEstimator):
@@ -49,7 +50,7 @@ class _BestSubset(BaseEstimator, StoredEstimator):
         include: Sequence[Hashable] = (),
         method: str = "tree",
         runners_up: int = 3,
-        time_limit: float | None = 30.0,
+        time_limit: float | None = 10.0,
         seed: int = 0,
         device: str | torch.device = "cpu",
     ) -> None:
@@ -90,7 +91,13 @@ class _BestSubset(BaseEstimator, StoredEstimator):
         outcomes = torch.tensor(targets, device=device)
         data = Data(scaling.apply(features), outcomes, self._is_logistic, ridge, self._settings(), shares)
         try:
-            found = study(data, criterion, runners_up, budget)
+            found = study(
+                data,
+                criterion,
+                runners_up,
+                budget,
+                _SEPARABLE_RIDGE if self._is_logistic and self.ridge is None else None,
+            )
         except Separable as error:
             raise Separable([self.term_names_[column] for column in error.columns], error.rows) from None
         self.result_, self._findings = found.result, self._found(data, found, scaling, criterion)
@@ -247,10 +254,9 @@ class _BestSubset(BaseEstimator, StoredEstimator):
             for name, levels in self._variables
             if levels and name in names(result.support.tolist())
         ]
-        if criterion in ("bic", "aic") and criteria.is_wide(data):
-            notes.append("With so many columns for the rows, the criterion is extended by a price for the search.")
-        if path is not None and path.is_cut_short:
-            notes.append("The time ran out on the path, so a larger k may be better. Raise time_limit.")
+        notes += remarks(found, criterion, [self._variables[place].name for place in owners])
+        if found.data is not data:
+            notes.append(f"The classes are separable or nearly so. A ridge of {_SEPARABLE_RIDGE:g} tempers the fit.")
         return Findings(
             outcome=f"the chance of {self.classes_[1]}" if self._is_logistic else "",
             rows=len(data.y),
@@ -276,7 +282,7 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
 
     Args:
         k: The number of variables; or `bic`, `aic` or `cv` to choose it.
-        ridge: On the standardised columns. By default it is negligible.
+        ridge: On the standardised columns. By default it is negligible, unless the classes are nearly separable.
         max_k: The largest k to try.
         include: Names or places of the columns that must be chosen. They count towards k.
         method: `tree`, or `swaps`, which proves nothing and finds no runners-up.
@@ -325,7 +331,7 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
         include: Sequence[Hashable] = (),
         method: str = "tree",
         runners_up: int = 3,
-        time_limit: float | None = 30.0,
+        time_limit: float | None = 10.0,
         seed: int = 0,
         device: str | torch.device = "cpu",
     ) -> None:

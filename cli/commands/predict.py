@@ -65,6 +65,8 @@ def _wants_lists(args: argparse.Namespace) -> bool:
         raise InputError(f"Lists need no FILE. If {args.input} holds newer lines, give it as --ratings {args.input}.")
     if args.similar and (args.chosen or args.ratings):
         raise InputError("--similar is about items, and takes neither --for nor --ratings. Leave them out.")
+    if args.input and not args.out:
+        raise InputError(f"Give --out FILE, for the lines of {args.input} with their predictions or fills.")
     if not wants_lists and not (args.input and args.out):
         raise InputError(
             "Give a FILE and --out for predictions or fills; or, to a recommender, --top N or --similar ID."

@@ -11,9 +11,8 @@ from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.scaling import root_mean_square
-from torchopt_lab.estimators.selecting import criteria
 from torchopt_lab.estimators.selecting.data import TOL, Data, Path
-from torchopt_lab.estimators.selecting.study import CRITERIA, Study, study
+from torchopt_lab.estimators.selecting.study import CRITERIA, Study, remarks, study
 from torchopt_lab.estimators.selecting.summary import change, score_name
 from torchopt_lab.files.tables.encoding import missing_numbers
 from torchopt_lab.files.tables.labels import listing
@@ -80,6 +79,10 @@ def run(job: Job) -> None:
     require_answer(result, "Try the default --method.")
     if path is not None:
         _report_path(job, data, path, criterion, names, units)
+    for remark in remarks(found, criterion, units):
+        report.note(remark)
+    if args.loss is None and not is_logistic and len(y.unique()) == 2:
+        report.note(f"{schema.target} has two values. For their probabilities, add --loss logistic.")
 
     support, effects = result.support.tolist(), result.solution.weight[result.support]
     weight, bias = scaling.in_original_units(result.solution)
@@ -152,10 +155,6 @@ def _report_path(job: Job, data: Data, path: Path, criterion: str | None, names:
     report.record(
         path=[{"k": k, key: score, "selected": _named(names, own), "proved": proved} for k, score, own, proved in steps]
     )
-    if criterion != "cv" and criteria.is_wide(data):
-        report.note("With so many columns for the rows, the criterion is extended by a price for the search.")
-    if path.is_cut_short:
-        report.note("The time ran out on the path, so a larger k may be better. Raise --time-limit.")
 
 
 def _report_runners_up(job: Job, found: Study, names: list[str], units: list[str]) -> None:

@@ -20,31 +20,56 @@ _CLOSE = 30.0
 """A size whose score by swaps is worse than the best by more, and which is larger, is not searched."""
 _PERFECT = 1e-5
 """Of what counts as a negligible objective: smaller losses are rounding, and count as equal."""
+_MOST_LEFT_OUT, _PAST_BEST = 8, 3
+"""So many categories are tried left out: the largest of those in supports up to this far past the best."""
+_TIE = 1e-6
 _DEPENDENT = 1e-10
 
 
 def by_criterion(data: Data, criterion: str, budget: Budget) -> Path:
-    """Swaps raise k until the score has not fallen for a few steps. A short search then improves on them."""
-    sizes, scores, supports, support = list[int](), list[float](), list[Tensor](), data.no_columns()
-    for k in data.sizes():
-        support = data.swapped(data.whole, data.rules(k), support)
+    """By swaps. A large category can fit best at every k and never pay its price, so each is tried left out."""
+    path, rules = _by_swaps(data, criterion, (), budget), data.rules(data.settings.k)
+    groups, tried = rules.groups, set(rules.forced.tolist())
+    owners, sizes = groups.of_column.tolist(), groups.sizes.tolist()
+    for _ in range(_MOST_LEFT_OUT):
+        near = {owners[column] for support in path.supports[: path.best + _PAST_BEST] for column in support}
+        if budget.remaining == 0 or not (large := sorted(group for group in near - tried if sizes[group] > 1)):
+            break
+        tried.add(group := max(large, key=sizes.__getitem__))
+        columns = tuple(column for column, owner in enumerate(owners) if owner == group)
+        other = _by_swaps(data, criterion, path.left_out + columns, budget)
+        path = other if min(other.scores) < min(path.scores) - _TIE and not other.is_cut_short else path
+    return path
+
+
+def _by_swaps(data: Data, criterion: str, left_out: tuple[int, ...], budget: Budget) -> Path:
+    """Raises k until the score has not fallen for a few steps."""
+    sizes, scores, supports, support = list[int](), list[float](), [], data.no_columns()
+    for k in data.sizes(left_out):
+        support = data.swapped(data.whole, data.rules(k, left_out), support)
         # A fit of nearly as many columns as rows has no error left to judge.
         if sizes and len(support) + 2 >= data.count:
             break
-        sizes, scores, supports = [*sizes, k], [*scores, score(data, criterion, support)], [*supports, support]
+        sizes, scores = [*sizes, k], [*scores, score(data, criterion, support)]
+        supports.append(support.tolist())
         if len(scores) > _first_least(scores) + PATIENCE or (budget.remaining == 0 and len(scores) > 1):
             break
-    is_cut_short, proved, best = budget.remaining == 0, [False] * len(sizes), _first_least(scores)
-    places = [place for place, own in enumerate(scores) if place <= best or own < scores[best] + _CLOSE]
-    for done, place in enumerate(places if data.settings.method != "swaps" else []):
+    return Path(sizes, scores, supports, [False] * len(sizes), _first_least(scores), budget.remaining == 0, left_out)
+
+
+def searched(data: Data, criterion: str, path: Path, budget: Budget) -> Path:
+    """After a short search of each size that might be the best."""
+    scores, supports, proved = list(path.scores), list(path.supports), list(path.proved)
+    places = [place for place, own in enumerate(scores) if place <= path.best or own < scores[path.best] + _CLOSE]
+    for done, place in enumerate(places):
         if budget.remaining > 0:
             share = Budget(Limits(TOL, _SHORT_SEARCH, budget.remaining / (len(places) - done)), budget)
+            rules, start = data.rules(path.sizes[place], path.left_out), data.no_columns().new_tensor(supports[place])
             with watch(None):
-                settings = replace(data.settings, method="tree")
-                result = prepare(data.whole, data.rules(sizes[place]), settings, share, supports[place]).solve()
-            supports[place], proved[place] = result.support, bool(result.status == Status.OPTIMAL)
+                result = prepare(data.whole, rules, replace(data.settings, method="tree"), share, start).solve()
+            supports[place], proved[place] = result.support.tolist(), bool(result.status == Status.OPTIMAL)
             scores[place] = score(data, criterion, result.support)
-    return Path(sizes, scores, [own.tolist() for own in supports], proved, _first_least(scores), is_cut_short)
+    return path._replace(scores=scores, supports=supports, proved=proved, best=_first_least(scores))
 
 
 def score(data: Data, criterion: str, support: Tensor) -> float:

@@ -14,7 +14,7 @@ from torchopt_lab.logistic.solve import Classification, log_loss
 from torchopt_lab.subset.least_squares import FittedRows, Regression
 from torchopt_lab.subset.rules import Rules
 from torchopt_lab.subset.settings import Settings
-from torchopt_lab.subset.sparse import rows_of
+from torchopt_lab.subset.sparse import columns_of, rows_of
 
 TOL = 1e-4
 PATIENCE = 6
@@ -33,6 +33,8 @@ class Path(NamedTuple):
     best: int
     """A place in these lists."""
     is_cut_short: bool
+    left_out: tuple[int, ...] = ()
+    """The columns of categories without which the criterion does better."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,11 @@ class Data:
         kind = Classification if self.is_logistic else Regression
         return kind(rows, self.X.shape[1], self.ridge, intercept=self.settings.fit_intercept)
 
-    def rules(self, k: int) -> Rules:
-        return self.settings.rules(self.X.shape[1], self.X.device, k)
+    def rules(self, k: int, left_out: tuple[int, ...] = ()) -> Rules:
+        return replace(self.settings, exclude=left_out).rules(self.X.shape[1], self.X.device, k)
 
-    def sizes(self) -> range:
-        largest = self.rules(self.settings.k)
+    def sizes(self, left_out: tuple[int, ...] = ()) -> range:
+        largest = self.rules(self.settings.k, left_out)
         return range(len(largest.forced), min(largest.k, len(largest.forced) + LARGEST_K) + 1)
 
     def losses(self, scores: Tensor, y: Tensor) -> Tensor:
@@ -79,6 +81,13 @@ class Data:
             support = selector.finish(run(selector, budget).state, budget).support
         assert support is not None
         return support
+
+    def separates(self, support: Tensor) -> bool:
+        """Whether the logistic fit on these columns leaves fewer rows in doubt than it needs for its coefficients."""
+        weight, bias = self.whole.fitted(support)[:2]
+        chances = (columns_of(self.X, support) @ weight + bias).sigmoid()
+        doubt = chances * (1 - chances) * (1 if self.weights is None else self.weights)
+        return doubt.sum().item() < len(support)
 
     def no_columns(self) -> Tensor:
         return torch.zeros(0, dtype=torch.long, device=self.X.device)

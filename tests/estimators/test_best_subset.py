@@ -139,3 +139,21 @@ def test_saved_pickled_and_stored_models_answer_alike(tmp_path):
 def test_bad_input_is_named(action, message):
     with pytest.raises(InputError, match=message):
         action(*homes()[:2])
+
+
+def test_a_category_of_many_levels_does_not_crowd_out_the_rest():
+    generator = np.random.default_rng(0)
+    maker = generator.integers(0, 40, 120)
+    size = generator.normal(size=40)[maker] + generator.normal(size=120) / 5
+    X = pd.DataFrame({"maker": maker.astype(str), "size": size})
+    model = BestSubsetRegressor().fit(X, size + generator.normal(size=120) * 1.5)
+    assert model.get_support().tolist() == [False, True] and "better without maker" in model.summary()
+
+
+@pytest.mark.parametrize("k", ["bic", 1])
+def test_separable_classes_get_no_certainty(k):
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    model = BestSubsetClassifier(k).fit(X, X[:, 1] > 0)
+    assert "separable" in model.summary() and model.coef_ == pytest.approx(
+        BestSubsetClassifier(k, ridge=1).fit(X, X[:, 1] > 0).coef_
+    )
