@@ -18,6 +18,7 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 
 from benchmarks.harness import Bench, in_fresh_process
+from benchmarks.svm import sample
 from torchopt_lab import modules, trainers
 from torchopt_lab.datasets.matrices import planted as planted_ratings
 from torchopt_lab.datasets.regressions import planted
@@ -46,8 +47,8 @@ def workload(name: str, sweeps: int = 12) -> tuple[Any, Any, Any]:
             trainers.ObservedData(observed),
             partial(modules.MatrixCompletion(1000, **options).fit, observed),
         )
-    X, y, _ = planted(1_000_000, 50, 20, noise=3.0)
-    return trainers.SVMModule(tol=1e-6), trainers.TensorData(X, y > 0), partial(modules.SVM(tol=1e-6).solve, X, y > 0)
+    X, y = sample(None, 54)
+    return trainers.SVMModule(), trainers.TensorData(X, y), partial(modules.SVM().solve, X, y)
 
 
 def overhead(bench: Bench) -> None:
@@ -140,7 +141,7 @@ def streaming(bench: Bench, name: str) -> None:
 WORKLOADS = {
     "Lightning beside the plain loop: completion, 100,000 x 1,000": overhead,
     "two processes: completion, 100,000 x 1,000": partial(processes, name="completion"),
-    "two processes: SVM, 1,000,000 x 50": partial(processes, name="SVM"),
+    "two processes: SVM, covertype": partial(processes, name="SVM"),
     "the machine's own ceiling": ceiling,
     **{f"streaming: {name}": partial(streaming, name=name) for name in ("sparse regression", "SVM", "completion")},
 }

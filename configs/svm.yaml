@@ -3,7 +3,7 @@ model:
   class_path: torchopt_lab.trainers.SVMModule
   init_args:
     C: 1.0
-    method: newton       # or exact, stochastic
+    method: auto         # or newton, coordinate, exact, stochastic
     tol: 1.0e-6
 data:
   class_path: torchopt_lab.trainers.ClassificationData

@@ -1,7 +1,7 @@
 """Best-subset regression and classification, with names, units and a choice of k."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,20 +9,18 @@ import scipy.sparse
 import scipy.special
 import torch
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags, check_array
 from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import type_of_target
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Status
 from torchopt_lab.core.scaling import Scaling
-from torchopt_lab.core.storage import StoredEstimator
-from torchopt_lab.estimators.frames import plain_label
-from torchopt_lab.estimators.selecting import criteria, terms
+from torchopt_lab.estimators.linear import LinearEstimator, Rows, checked_labels
+from torchopt_lab.estimators.selecting import criteria
 from torchopt_lab.estimators.selecting.data import TOL, Data
 from torchopt_lab.estimators.selecting.study import CRITERIA, Study, remarks, study
 from torchopt_lab.estimators.selecting.summary import Findings
@@ -30,16 +28,13 @@ from torchopt_lab.files.tables.labels import listing
 from torchopt_lab.logistic.solve import METHODS, Separable
 from torchopt_lab.subset.settings import Settings
 
-Rows: TypeAlias = pd.DataFrame | np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix
-
 _LEAST_SQUARES_RIDGE, _LOGISTIC_RIDGE = 2e-9, 1e-6
 """For each row. They change no digit that matters, but keep dependent columns in hand."""
 _SEPARABLE_RIDGE = 1.0
 
 
-class _BestSubset(BaseEstimator, StoredEstimator):
+class _BestSubset(LinearEstimator):
     _is_logistic = False
-    _variables: list[terms.Variable]
 
     def __init__(
         self,
@@ -74,11 +69,10 @@ class _BestSubset(BaseEstimator, StoredEstimator):
         budget, device = Budget(Limits(TOL, None, self.time_limit)), checks.device("device", self.device)
         criterion = checks.one_of("k", self.k, CRITERIA) if isinstance(self.k, str) else None
         runners_up = checks.whole_number("runners_up", self.runners_up, 0, 1000)
-        if y is None:
-            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        matrix, given = self._matrix(X, reset=True), column_or_1d(y, warn=True)
-        check_consistent_length(matrix, given)
-        targets, weights = self._targets(given, _checked_weights(sample_weight, len(given)))
+        matrix, given, weights = self._examples(X, y, sample_weight)
+        if weights is not None:
+            weights = weights * max(np.count_nonzero(weights) / weights.sum(), 1)
+        targets, weights = self._targets(given, weights)
         if scipy.sparse.issparse(matrix):
             features = checks.sparse_matrix("X", matrix).to(device)
         else:
@@ -99,7 +93,7 @@ class _BestSubset(BaseEstimator, StoredEstimator):
                 _SEPARABLE_RIDGE if self._is_logistic and self.ridge is None else None,
             )
         except Separable as error:
-            raise Separable([self.term_names_[column] for column in error.columns], error.rows) from None
+            raise Separable([self._term_names()[column] for column in error.columns], error.rows) from None
         self.result_, self._findings = found.result, self._found(data, found, scaling, criterion)
         return self
 
@@ -117,12 +111,6 @@ class _BestSubset(BaseEstimator, StoredEstimator):
     @property
     def k_(self) -> int:
         return self._fitted.k
-
-    @property
-    def term_names_(self) -> list[str]:
-        """The columns of X, with a category as its levels other than the commonest."""
-        check_is_fitted(self, "_variables")
-        return [term for variable in self._variables for term in variable.terms]
 
     @property
     def path_(self) -> pd.DataFrame:
@@ -145,41 +133,16 @@ class _BestSubset(BaseEstimator, StoredEstimator):
         return self._fitted.summary(self.term_names_)
 
     def stored(self) -> dict[str, Any]:
-        arguments = {name: _plain(own) for name, own in self.get_params().items()}
-        return {
-            "arguments": arguments | {"device": "cpu", "time_limit": Limits(0.0, None, self.time_limit).time_limit},
-            "findings": self._fitted._asdict(),
-            "variables": list(map(list, self._variables)),
-            "has_names": hasattr(self, "feature_names_in_"),
-            "classes": _plain(getattr(self, "classes_", None)),
-        }
+        return super().stored() | {"findings": self._fitted._asdict()}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        own = cls(**stored["arguments"])
-        own._findings, own._variables = (
-            Findings(**stored["findings"]),
-            [terms.Variable(*one) for one in stored["variables"]],
-        )
-        own.n_features_in_ = len(own._variables)
-        if stored["has_names"]:
-            own.feature_names_in_ = np.array([variable.name for variable in own._variables], dtype=object)
-        if stored["classes"] is not None:
-            own.classes_ = np.array(stored["classes"])
+        own = super().restored(stored)
+        own._findings = Findings(**stored["findings"])
         return own
-
-    @property
-    def metadata(self) -> dict[str, Any]:
-        """Empty: `predict` serves the models that `select` saves."""
-        return {}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_findings")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     @property
     def _fitted(self) -> Findings:
@@ -196,28 +159,6 @@ class _BestSubset(BaseEstimator, StoredEstimator):
             self._matrix(X, reset=False)[:, findings.terms] @ np.array(findings.coefficients[:-1])
             + findings.coefficients[-1]
         )
-
-    def _matrix(self, X: Any, *, reset: bool) -> Any:
-        """The terms, in float64."""
-        X = X.to_pandas() if hasattr(X, "to_pandas") else X.detach().cpu().numpy() if isinstance(X, torch.Tensor) else X
-        if not isinstance(X, pd.DataFrame):
-            if not reset and any(variable.levels is not None for variable in self._variables):
-                raise InputError(
-                    "This model was fitted on a DataFrame with categories. Give it one with the same columns."
-                )
-            matrix = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=np.float64)
-            if reset:
-                self._variables = [terms.Variable(f"x{place}", None) for place in range(matrix.shape[1])]
-            return np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        if reset:
-            self._variables = [terms.describe(str(name), cells) for name, cells in X.items()]
-            if not len(X) or not self.term_names_:
-                raise InputError(f"X has {len(X)} rows, and needs some, with a column of numbers or categories.")
-        names = [variable.name for variable in self._variables]
-        if list(map(str, X.columns)) != names and set(map(str, X.columns)) == set(names):
-            raise InputError("Feature names must be in the same order as they were in fit. Reorder X's columns.")
-        return terms.encode(self._variables, X)
 
     def _owners(self) -> np.ndarray:
         """Each term's column of X."""
@@ -358,13 +299,12 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
         return tags
 
     def _targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-        if (is_missing := pd.isna(y)).any():
-            raise InputError(f"y contains NaN, at place {is_missing.argmax()}. Drop the rows without a class.")
-        y = pd.Series(y).infer_objects().to_numpy() if y.dtype == object else y
-        if (kind := type_of_target(y, input_name="y", raise_unknown=True)) != "binary":
-            start = "Unknown label type: " if kind == "continuous" else "Only binary classification is supported. "
-            raise InputError(f"{start}y is {kind}. For one class against the rest, pass y == label.")
+        y = checked_labels(y)
         self.classes_, places = np.unique(y, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise InputError(
+                "Only binary classification is supported. For one class against the rest, pass y == label."
+            )
         shares = np.ones(len(y)) if weights is None else weights
         if not (totals := np.bincount(places, shares, 2)).all():
             raise InputError("y holds only one class among the rows with a weight. A classifier needs rows of both.")
@@ -374,23 +314,3 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
             weights = shares * compute_class_weight(self.class_weight, classes=self.classes_, y=y)[places]
             weights *= shares.sum() / weights.sum()
         return places.astype(np.float64), weights
-
-
-def _checked_weights(given: ArrayLike | None, count: int) -> np.ndarray | None:
-    if given is None:
-        return None
-    weights = np.array(given, dtype=np.float64)
-    weights = np.full(count, weights) if weights.ndim == 0 else weights
-    if weights.shape != (count,) or not (np.isfinite(weights) & (weights >= 0)).all():
-        raise InputError(f"sample_weight must hold a finite number, not negative, for each of the {count} rows.")
-    if not weights.any():
-        raise InputError("sample_weight is zero for every row. Give some row a positive weight.")
-    return weights * max(np.count_nonzero(weights) / weights.sum(), 1)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {_plain(key): _plain(own) for key, own in value.items()}
-    if isinstance(value, list | tuple | np.ndarray | pd.Index):
-        return list(map(_plain, value))
-    return plain_label(value.item() if isinstance(value, np.generic) else value)

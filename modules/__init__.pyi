@@ -13,6 +13,7 @@ from .lewis import LpRegression as LpRegression
 from .linear import LinearPredictor as LinearPredictor
 from .logistic import SparseLogisticRegression as SparseLogisticRegression
 from .maxcut import MaxCutSDP as MaxCutSDP
+from .multiclass import MulticlassSVM as MulticlassSVM
 from .nnls import NNLS as NNLS
 from .sdp import SDP as SDP
 from .subset import SparseRegression as SparseRegression

@@ -7,11 +7,11 @@ from torchopt_lab.core.labels import ClassWeight, class_weights
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.result import Result, accept
+from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.modules.base import hold
 from torchopt_lab.svm.inputs import Inputs, read_inputs
-from torchopt_lab.svm.solve import Method, solve
+from torchopt_lab.svm.solve import Method, SVMResult, solve
 
 
 class SVM(Layer):
@@ -23,13 +23,14 @@ class SVM(Layer):
     Args:
         C: A positive number or scalar tensor.
         fit_intercept: Whether b is fitted or zero. It is never penalised.
-        method: `newton` on a smoothed hinge, or the `exact` and `stochastic` cutting planes of Bertsimas and Li.
+        method: `auto` chooses between `newton`, on a smoothed hinge, and dual `coordinate` descent. `exact` and
+            `stochastic` are the cutting planes of Bertsimas and Li.
         class_weight: `balanced`, or a weight for each label, such as `{1: 5.0}`. It multiplies the sample weights.
         sample_size: The rows in each `stochastic` cut; by default `min(n, 10 sqrt(n))`.
         tol: The relative duality gap that counts as optimal.
-        max_iter: By default 2,000 Newton steps or 10,000 cuts.
+        max_iter: By default 2,000 steps, or 10,000 cuts.
         time_limit: Seconds; it is checked between steps.
-        seed: Fixes the samples. Global random state is not touched.
+        seed: Fixes the samples, and the order of the coordinates. Global random state is not touched.
 
     Raises:
         InputError: If a setting is out of range, or `sample_size` is given to a method that takes no samples.
@@ -38,6 +39,8 @@ class SVM(Layer):
         - D. Bertsimas and M. L. Li, "Stochastic Cutting Planes for Data-Driven Optimization", 2022.
           <https://arxiv.org/abs/2103.02506>
         - O. Chapelle, "Training a Support Vector Machine in the Primal", 2007.
+        - C.-J. Hsieh, K.-W. Chang, C.-J. Lin, S. S. Keerthi and S. Sundararajan, "A Dual Coordinate Descent Method for
+          Large-scale Linear SVM", 2008. <https://doi.org/10.1145/1390156.1390208>
         - V. Franc and S. Sonnenburg, "Optimized Cutting Plane Algorithm for Support Vector Machines", 2008.
 
     Examples:
@@ -54,7 +57,7 @@ class SVM(Layer):
         C: float | Tensor = 1.0,
         fit_intercept: bool = True,
         *,
-        method: str = "newton",
+        method: str = "auto",
         class_weight: ClassWeight = None,
         sample_size: int | None = None,
         tol: float = 1e-4,
@@ -94,7 +97,7 @@ class SVM(Layer):
         sample_weight: TensorLike | None = None,
         *,
         warm_start: LinearModel | None = None,
-    ) -> Result[LinearModel]:
+    ) -> SVMResult:
         """Fits the model, and reports how good it is.
 
         Args:
@@ -117,7 +120,7 @@ class SVM(Layer):
 
     def _solve(
         self, X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, warm_start: LinearModel | None
-    ) -> tuple[Inputs, Result[LinearModel]]:
+    ) -> tuple[Inputs, SVMResult]:
         budget = Budget(self._limits)
         inputs = read_inputs(X, y, sample_weight, self.C, self._class_weight)
         return inputs, solve(inputs, self.fit_intercept, self._method, budget, warm_start)

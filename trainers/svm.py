@@ -1,5 +1,6 @@
 """The SVM under Lightning."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -14,10 +15,10 @@ from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.result import Result
 from torchopt_lab.files.tasks.classes import Schema
 from torchopt_lab.modules import LinearPredictor
-from torchopt_lab.svm import multiclass
+from torchopt_lab.svm import multiclass, schemes
 from torchopt_lab.svm.blocks import StreamedMatrix
 from torchopt_lab.svm.inputs import read_shard
-from torchopt_lab.svm.solve import Method, prepare
+from torchopt_lab.svm.solve import Method, SVMResult, prepare
 from torchopt_lab.trainers.linear import LinearModule
 from torchopt_lab.trainers.streaming import StreamedRows
 from torchopt_lab.trainers.tables import CHUNK_ROWS, TableShard
@@ -37,7 +38,7 @@ class SVMModule(LinearModule):
         self,
         C: float = 1.0,
         fit_intercept: bool = True,
-        method: str = "newton",
+        method: str = "auto",
         class_weight: Literal["balanced"] | None = None,
         sample_size: int | None = None,
         tol: float = 1e-4,
@@ -57,7 +58,7 @@ class SVMModule(LinearModule):
         self._C, self._method = float(checks.penalty("C", C, allow_zero=False)), Method(method, sample_size, seed)
         self.limits = self._method.limits(tol, max_iter, time_limit)
 
-    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[Result[LinearModel]]:
+    def prepare(self, shard: TableShard, processes: Processes, budget: Budget) -> Prepared[SVMResult]:
         rows, width = shard.rows, self.checked_width(shard)
         X: Tensor | StreamedMatrix = rows.tensors[0]
         if isinstance(rows, StreamedRows):
@@ -65,12 +66,18 @@ class SVMModule(LinearModule):
         inputs = read_shard(rows, X, _one_against_rest(shard), self._C, self.settings["class_weight"])
         return prepare(inputs, self.settings["fit_intercept"], self._method, budget)
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        # A run that began when `newton` was the default goes on with it.
+        if self._method.name == "auto" and checkpoint["solver"]["settings"].get("method") == repr("newton"):
+            self.settings["method"], self._method = "newton", replace(self._method, name="newton")
+
     def conclude(self, result: Result[LinearModel]) -> Result[LinearModel]:
         return multiclass.summed(result)
 
     def score(self, result: Result[LinearModel]) -> dict[str, float]:
         def correct(X: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-            return (multiclass.predicted_classes(result.solution.predict(X)) == y.long().clamp(min=0)).sum()
+            return (schemes.predicted_classes(result.solution.predict(X)) == y.long().clamp(min=0)).sum()
 
         assert self.shard.held is not None
         return {"accuracy": self.shard.held.mean(correct, (), CHUNK_ROWS, None).item()}
@@ -93,4 +100,4 @@ def _one_against_rest(shard: TableShard) -> Tensor:
             f"The training rows hold the labels {found[:_LABELS_SHOWN]}. They need two or more classes, as -1/+1 or "
             "numbered from 0, with a row of each: lower the holdout, or remove the rare class."
         )
-    return multiclass.one_against_rest(labels.clamp(min=0), count)
+    return schemes.one_against_rest(labels.clamp(min=0), count)

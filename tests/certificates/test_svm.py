@@ -8,7 +8,7 @@ import torch
 from tests.certificates.hostile import check_minimum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
 from torchopt_lab.modules import SVM
-from torchopt_lab.svm import coordinates, problem
+from torchopt_lab.svm import auto, coordinates, dual_descent, problem
 
 
 def objective(weight, bias, X, y, costs):
@@ -49,6 +49,10 @@ def check_random_problem(seed, method="newton", copies=1):
     y[scores.argsort()[[0, -1]]] = -1, 1
     weights = 10 ** generator.uniform(-3, 3, count) if generator.random() < 0.3 else np.ones(count)
     C, fit_intercept, tol = 10 ** generator.uniform(-4, 5), generator.random() < 0.7, generator.choice([1e-4, 1e-7])
+    if method == "coordinate":
+        X[generator.random(count) < 0.15] = 0
+        X[: count // 4] = X[count - count // 4 :] if seed % 3 == 0 else X[: count // 4]
+        y[1:] = -y[0] if seed % 5 == 0 else y[1:]
     X, y, weights = in_some_precision(seed, X, y, weights)
 
     layer = SVM(
@@ -76,6 +80,17 @@ def test_the_paths_of_large_problems(seed, monkeypatch):
     if seed % 2 == 0:  # Conjugate gradients.
         monkeypatch.setattr(problem, "MAX_DENSE_WIDTH", 0)
     check_random_problem(seed)
+
+
+def test_coordinate_descent_with_empty_rows_duplicates_and_uneven_classes(seed, monkeypatch):
+    monkeypatch.setattr(dual_descent, "_STEP_WORK", 2e4)
+    check_random_problem(seed, "coordinate", copies=1 + seed % 2)
+
+
+def test_the_change_from_coordinate_descent_to_newton(seed, monkeypatch):
+    monkeypatch.setattr(dual_descent, "_STEP_WORK", 1e3)
+    monkeypatch.setattr(auto, "first_method", lambda inputs: "coordinate")
+    check_random_problem(seed, "auto", copies=1 + seed % 2)
 
 
 def test_cutting_planes(seed):

@@ -1,8 +1,13 @@
 import csv
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.metrics import precision_recall_fscore_support
+from sklearn.svm import LinearSVC
 
 from tests.svm.problems import libsvm_solution, problem
 from torchopt_lab import load
@@ -51,7 +56,7 @@ def test_methods_holdout_and_report(command, method, status):
 
 
 def test_several_classes_with_text_and_holes(command):
-    arguments = "--target", "fruit", "--C", 100, "--test", FRUIT, "--out", "p.csv", "--plot", "p.svg"
+    arguments = "--target", "fruit", "--C", 100, "--scheme", "ovr", "--test", FRUIT, "--out", "p.csv", "--plot", "p.svg"
     outcome = command("classify", FRUIT, *arguments)
     assert "standardised" in outcome.out and "each against the rest" in outcome.out and "1 missing" in outcome.out
     # No plane parts apples from the rest, so their scores can tie with another class's.
@@ -104,3 +109,64 @@ def test_real_data(command, data):
         and found["accuracy"] > 0.9
         and all(None not in fit.values() for fit in found["coefficients"].values())
     )
+
+
+def test_a_middle_class_is_found_and_served(command):
+    pd.DataFrame({"x": range(45), "grade": np.repeat(list("abc"), 15)}).to_csv("in.csv", index=False)
+    found = command.json("classify", "in.csv", "--target", "grade", "--holdout", 0, "--save", "m.pt")
+    assert (found["accuracy"], found["scheme"], list(found["coefficients"])) == (1, "ovo", list("abc"))
+    assert [own["strongest"] for own in found["by_class"]] == [["low x"], [], ["x"]]
+    borders = [-pair["intercept"] / pair["coefficients"]["x"] for pair in found["pairs"]]
+    assert borders == pytest.approx([14.5, 22, 29.5])
+    assert command.json("predict", "m.pt", "in.csv", "--out", "p.csv")["accuracy"] == 1
+    assert load("m.pt")(torch.tensor([[3.0], [20.0], [40.0]])).argmax(0).tolist() == [0, 1, 2]
+
+
+def write_reviews(path):
+    generator = np.random.default_rng(0)
+    moods = {"good": ["lovely", "好", "अच्छा"], "bad": ["awful", "坏", "=cmd"], "odd": ["strange", "weird", "uncanny"]}
+    labels = generator.choice(list(moods), 90)
+    texts = [
+        f"the film was {generator.choice(moods[mood])} and {generator.choice(['long', 'short'])}, take {row}"
+        for row, mood in enumerate(labels)
+    ]
+    frame = pd.DataFrame({"review": ["", *texts[1:]], "minutes": generator.normal(100, 9, 90), "mood": labels})
+    frame.to_csv(path, index=False)
+
+
+def test_free_text_is_noticed_learnt_from_and_served(command):
+    write_reviews("in.csv")
+    assert any("--text review" in note for note in command.json("classify", "in.csv", "--target", "mood")["notes"])
+    assert "--text review" in command.refusal("classify", "in.csv", "--target", "mood", "--ignore", "minutes")
+    arguments = "--target", "mood", "--text", "Review", "--C", "cv", "--save", "m.pt", "--out", "fitted.csv"
+    found = command.json("classify", "in.csv", *arguments)
+    assert found["accuracy"] > 0.9 and found["features"] == ["minutes"] and found["status"] == "optimal"
+    assert set(found["by_class"][1]["strongest"][:3]) == {"lovely", "好", "अच्छा"}
+    served = command.json("predict", "m.pt", "in.csv", "--out", "served.csv")
+    assert column("served.csv", "prediction") == column("fitted.csv", "prediction")
+    assert any("1 row(s), review has no word" in note for note in served["notes"])
+    for wrong, cause in [("mood", "is the --target"), ("nothing", "no column 'nothing'")]:
+        assert cause in command.refusal("classify", "in.csv", "--target", "mood", "--text", wrong)
+
+
+def test_a_kept_model_of_text_still_predicts(command):
+    found = command.json("predict", FIXTURES / "text-v2.pt", FIXTURES / "text-v2.csv", "--out", "p.csv")
+    assert found["accuracy"] == 1
+
+
+def test_real_text_is_classified_as_well_as_by_liblinear(command, data):
+    nouns = pd.read_csv(data / "wordnet/nouns.csv.gz", nrows=9000)
+    nouns = nouns[nouns.category.map(nouns.category[:6000].value_counts()) > 20]
+    train, test = nouns[:6000], nouns[6000:]
+    train.to_csv("train.csv", index=False), test.to_csv("test.csv", index=False)
+    arguments = "--target", "category", "--text", "gloss", "--test", "test.csv", "--out", "p.csv"
+    found = command.json("classify", "train.csv", *arguments)
+    words = TfidfVectorizer().fit(train.gloss)
+    peer = LinearSVC(loss="hinge", max_iter=10**4).fit(words.transform(train.gloss), train.category)
+    assert found["status"] == "optimal"
+    assert found["accuracy"] > peer.score(words.transform(test.gloss), test.category) - 0.01
+    precision, recall, *_ = precision_recall_fscore_support(
+        test.category, column("p.csv", "prediction"), labels=found["classes"], zero_division=0
+    )
+    assert [own["precision"] or 0 for own in found["by_class"]] == pytest.approx(precision)
+    assert [own["recall"] for own in found["by_class"]] == pytest.approx(recall)

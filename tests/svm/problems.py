@@ -1,8 +1,10 @@
 """Seeded problems, and answers found without the package."""
 
 import numpy as np
+import scipy.sparse
 import torch
 from scipy.optimize import minimize
+from sklearn.preprocessing import normalize
 from sklearn.svm import SVC
 
 KINDS = ("plain", "correlated", "separable", "duplicates", "integers", "noise", "rare", "wide")
@@ -56,3 +58,12 @@ def primal_solution(X, y, costs, fit_intercept):
         options={"ftol": 1e-14, "maxiter": 300},
     ).x
     return torch.tensor(found[:width]), torch.tensor(found[width] * fit_intercept)
+
+
+def documents(count=600, width=3000, classes=2, seed=0):
+    """Sparse rows of length 1, like TF-IDF, in which each class has words of its own."""
+    generator = np.random.default_rng(seed)
+    y = generator.permutation(count) % classes
+    words = np.column_stack([generator.zipf(1.3, (count, 8)) % width, 20 + y * 9 + generator.integers(0, 12, count)])
+    X = scipy.sparse.csr_array((np.ones(words.size), (np.arange(count).repeat(9), words.ravel())), (count, width))
+    return normalize(X), y

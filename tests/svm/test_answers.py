@@ -1,6 +1,7 @@
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -10,7 +11,9 @@ from hypothesis import strategies as st
 from tests.svm.problems import KINDS, libsvm_solution, objective, primal_solution, problem
 from torchopt_lab import InputError, LimitWarning, LinearModel, Status
 from torchopt_lab.core.loop import watch
+from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.modules import SVM
+from torchopt_lab.svm import newton
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -157,3 +160,20 @@ X4, Y4 = torch.arange(8.0).view(4, 2), torch.tensor([0, 1, 0, 1])
 def test_bad_input_is_refused_with_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_rare_indicator_columns_do_not_stall_newton(data):
+    table = torch.tensor(pd.read_csv(data / "covertype/covtype.csv.gz", nrows=16_000).to_numpy(float))
+    X = Scaling.of(table[:, :54]).apply(table[:, :54])
+    for label in (4, 7):
+        assert SVM(max_iter=80).solve(X, table[:, 54] == label).status == Status.OPTIMAL
+
+
+def test_a_start_from_a_sample_changes_no_answer(monkeypatch):
+    X, y = problem(9, count=12_000, width=3)
+    X, y = X[y.argsort()], y.sort().values
+    plain = SVM(tol=1e-8).solve(X, y)
+    monkeypatch.setattr(newton, "_SAMPLED_CELLS", 0)
+    sampled = SVM(tol=1e-8).solve(X, y)
+    assert sampled.history[0].objective < 1.05 * plain.objective < plain.history[0].objective
+    assert sampled.status == Status.OPTIMAL and sampled.objective == pytest.approx(plain.objective.item(), rel=1e-8)

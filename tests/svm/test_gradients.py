@@ -59,3 +59,9 @@ def test_degenerate_problems_have_finite_gradients(kind):
     for seed in range(4):
         X, y = problem(seed, kind)
         assert all(part.isfinite().all() for part in gradients(X * (seed > 0), y, 10.0 ** (seed - 2)))
+
+
+def test_the_margin_rows_are_found_where_the_best_weights_are_zero():
+    X = problem(2, count=20, width=3)[0]
+    for label in range(3):
+        assert all(part.isfinite().all() for part in gradients(X, torch.arange(20) % 3 == label, 1.0))

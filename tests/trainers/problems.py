@@ -79,7 +79,7 @@ METHODS = {
     interpretable: ["tree", "cutplanes", "optcomplete"],
     regression: ["tree", "swaps", "strong", "exact", "stochastic"],
     logistic: ["tree", "swaps"],
-    svm: ["newton", "exact", "stochastic"],
+    svm: ["auto", "newton", "coordinate", "exact", "stochastic"],
     knapsack: ["hybrid", "exact", "stochastic"],
     engine: ["hybrid", "exact"],
 }

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.sparse import csr, csr_from_starts
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -77,6 +78,24 @@ def sparse_matrix(name: str, value: Any) -> Tensor:
             indices, as_tensor(name, coo.data), coo.shape, device="cpu", check_invariants=False
         ).coalesce()
     return entries.to(real_tensor(f"{name}'s stored values", entries.values()).dtype)
+
+
+def sparse_rows(name: str, value: Any) -> Tensor:
+    """Likewise as CSR, whose rows may list their columns in any order, or twice. SciPy's CSR is not copied."""
+    if isinstance(value, Tensor) and value.layout == torch.sparse_csr and value.ndim == 2:
+        parts = value.crow_indices(), value.col_indices(), real_tensor(f"{name}'s stored values", value.values())
+        return csr_from_starts(*parts, (len(value), value.shape[1])).detach()
+    if getattr(value, "format", None) not in ("csr", "csc") or value.ndim != 2:
+        entries = sparse_matrix(name, value).detach()
+        check_memory(f"Indexing the rows of {name}", 24 * len(entries), "Drop its empty rows.")
+        return csr(entries.indices()[0], entries.indices()[1], entries.values(), (len(entries), entries.shape[1]))
+    rows = value.tocsr()
+    starts, cols = (as_tensor(name, np.ascontiguousarray(part)) for part in (rows.indptr, rows.indices))
+    if len(starts) != rows.shape[0] + 1 or starts[0] != 0 or (starts.diff() < 0).any() or starts[-1] > len(cols):
+        raise InputError(f"{name} is a damaged sparse matrix: its indptr does not describe its rows.")
+    cols = index_tensor(f"{name}.indices", cols[: starts[-1]], rows.shape[1]).to(starts.dtype)
+    values = real_tensor(f"{name}'s stored values", np.ascontiguousarray(rows.data[: len(cols)]))
+    return csr_from_starts(starts, cols, values, rows.shape)
 
 
 def check_finite(name: str, tensor: Tensor) -> None:

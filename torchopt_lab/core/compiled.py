@@ -19,7 +19,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 from torchopt_lab.core.loop import off_the_clock
 
@@ -37,6 +39,22 @@ ZERO, NO = cast(int, np.int64(0)), cast(bool, np.False_)
 def inner(function: Function) -> Function:
     """For a function that only compiled code calls."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """In compiled code, asks the processor to fetch `array.flat[place]`. A place beyond the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, whole = context.make_array(signature.args[0])(context, builder, arguments[0]).data, ir.IntType(32)
+        address = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
+        # For reading, into every level of the cache, as data.
+        hints = whole(0), whole(3), whole(1)
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *hints])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp), generate
 
 
 class Kernel:
@@ -57,6 +75,19 @@ class Kernel:
         entry = self._loaded(calls[0])
         others = [_workers(os.getpid()).submit(entry, *arguments) for arguments in calls[1:]]
         return [entry(*calls[0]), *(other.result() for other in others)]
+
+    def for_each(self, arguments_of: Callable[[int], Sequence[Any]], items: Sequence[int], threads: int) -> None:
+        """One call for each item. A thread takes the next item as soon as it is free."""
+        entry, waiting = self._loaded(arguments_of(items[0])), iter(items)
+
+        def work() -> None:
+            for item in waiting:
+                entry(*arguments_of(item))
+
+        others = [_workers(os.getpid()).submit(work) for _ in range(min(threads, len(items)) - 1)]
+        work()
+        for other in others:
+            other.result()
 
     def _loaded(self, arguments: Sequence[Any]) -> Callable[..., Any]:
         with self._lock:
@@ -125,7 +156,7 @@ class _Notice(event.Listener):
 
     def on_start(self, event: event.Event) -> None:
         if not self.said and sys.stderr is not None and sys.stderr.isatty():
-            print("torchopt-lab is compiling its search. This takes a few seconds, once.", file=sys.stderr, flush=True)
+            print("torchopt-lab is compiling a solver. This takes a few seconds, once.", file=sys.stderr, flush=True)
         self.said = True
 
     def on_end(self, event: event.Event) -> None:

@@ -94,6 +94,7 @@ def read_examples(
     *,
     check_size: Callable[[Tensor, torch.Size], None] | None = None,
     sparse: bool = False,
+    by_rows: bool = False,
     scan: bool = True,
     shard: bool = False,
     targets: bool = False,
@@ -103,12 +104,14 @@ def read_examples(
     Args:
         check_size: Given X and the batch's shape before any value is read, so that too large a job is refused at once.
         sparse: Whether X may be one sparse matrix, which then comes back as COO.
+        by_rows: Whether it comes back as CSR instead, unless it needs a gradient.
         scan: Whether to look for NaN and infinity in X. A caller whose own sums would show them can save that pass.
         shard: Whether these are one process's rows, which may be none.
         targets: Whether y is (..., t, n), with several targets for each problem.
     """
-    is_coo = sparse and is_sparse(X)
-    matrix = checks.sparse_matrix("X", X) if is_coo else checks.as_tensor("X", X)
+    stays_sparse = sparse and is_sparse(X)
+    read_sparse = checks.sparse_rows if by_rows and not getattr(X, "requires_grad", False) else checks.sparse_matrix
+    matrix = read_sparse("X", X) if stays_sparse else checks.as_tensor("X", X)
     if matrix.ndim < 2 or matrix.shape[-1] == 0 or (matrix.shape[-2] == 0 and not shard):
         raise InputError(
             f"X must have shape (..., n, p) with at least one row and column, not {tuple(matrix.shape)}. "
@@ -122,7 +125,7 @@ def read_examples(
     shape = batch_shape(X=(matrix, 2), y=(outcomes, 1 + targets), sample_weight=(weights, 1))
     if check_size is not None:
         check_size(matrix, shape)
-    if not is_coo:
+    if not stays_sparse:
         matrix = checks.real_tensor("X", matrix, finite=scan)
     outcomes = checks.real_tensor("y", outcomes)
     if weights is not None:

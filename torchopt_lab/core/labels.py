@@ -38,7 +38,7 @@ def signs_of(y: Tensor) -> Tensor:
             f"y must hold the labels -1/+1, 0/1 or False/True, but it holds {listing}{more}. "
             "For one class against the rest, pass y == label."
         )
-    return positive.double() * 2 - 1
+    return positive.double().mul_(2).sub_(1)
 
 
 def row_weights(

@@ -28,18 +28,23 @@ class LinearModel(NamedTuple):
         Raises:
             InputError: If X is not finite, has another width, or is on another device.
         """
-        sparse = is_sparse(X)
-        X = checks.sparse_matrix("X", X) if sparse else checks.real_tensor("X", X, device=self.weight.device)
+        return LinearModel(self.weight[..., None, :], self.bias[..., None]).predict_each(X)[..., 0]
+
+    def predict_each(self, X: MatrixLike) -> Tensor:
+        """As `predict`, where the last batch dimension lists m models for the same X. The scores are (..., n, m)."""
+        if not is_sparse(X):
+            X = checks.real_tensor("X", X, device=self.weight.device)
+        else:
+            X = (checks.sparse_matrix if getattr(X, "requires_grad", False) else checks.sparse_rows)("X", X)
         if X.ndim < 2 or X.shape[-1] != self.weight.shape[-1]:
             raise InputError(f"X must have shape (..., n, {self.weight.shape[-1]}), not {tuple(X.shape)}.")
         checks.same_device(X=X, weight=self.weight)
         dtype = working_dtype(X, self.weight)
         weight = self.weight.to(dtype)
-        if sparse:
+        if is_sparse(X):
             with full_precision(X.device):
-                scores = torch.sparse.mm(X.to(dtype), weight.reshape(-1, X.shape[1]).T).T.reshape(
-                    *weight.shape[:-1], -1
-                )
+                flat = torch.sparse.mm(X.to(dtype), weight.reshape(-1, X.shape[1]).T)
+            scores = flat.reshape(len(X), *weight.shape[:-1]).movedim(0, -2)
         else:
-            scores = product(X.to(dtype), weight[..., None])[..., 0]
-        return (scores + self.bias[..., None]).to(torch.promote_types(X.dtype, self.weight.dtype))
+            scores = product(X.to(dtype), weight.mT)
+        return (scores + self.bias[..., None, :]).to(torch.promote_types(X.dtype, self.weight.dtype))

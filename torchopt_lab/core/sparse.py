@@ -25,6 +25,24 @@ def csr_from_starts(starts: Tensor, cols: Tensor, values: Tensor, shape: tuple[i
         return torch.sparse_csr_tensor(starts, cols, values, shape, device=values.device, check_invariants=False)
 
 
+def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
+    """Some rows, in increasing order, of a matrix that is dense, COO or CSR. It keeps its layout."""
+    if matrix.is_sparse:
+        rows, cols = matrix.indices()
+        kept = torch.isin(rows, index)
+        places = torch.stack([torch.searchsorted(index, rows[kept]), cols[kept]])
+        return coo(places, matrix.values()[kept], (len(index), matrix.shape[1]))
+    if not is_sparse(matrix):
+        return matrix.index_select(0, index)
+    firsts = matrix.crow_indices()[index]
+    lengths = matrix.crow_indices()[index + 1] - firsts
+    starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+    entries = (firsts - starts[:-1]).repeat_interleave(lengths)
+    entries += torch.arange(len(entries), device=index.device)
+    parts = matrix.col_indices()[entries], matrix.values()[entries]
+    return csr_from_starts(starts.to(firsts.dtype), *parts, (len(index), matrix.shape[1]))
+
+
 def times(matrix: Tensor, dense: Tensor) -> Tensor:
     """`matrix @ dense` for a CSR matrix, without the zeroing and copying that the operator adds."""
     out = dense.new_empty(matrix.shape[0], dense.shape[1])

@@ -12,15 +12,18 @@ from torchopt_lab.core.result import Record
 
 Kind = TypeVar("Kind", bound=type)
 
-_KINDS: dict[str, tuple[type, Mapping[str, str]]] = {"Record": (Record, {})}
+_KINDS: dict[str, tuple[type, Mapping[str, str | None]]] = {"Record": (Record, {})}
 
 
-def checkpointed(formerly: str | None = None, renamed: Mapping[str, str] | None = None) -> Callable[[Kind], Kind]:
+def checkpointed(
+    formerly: str | None = None, renamed: Mapping[str, str | None] | None = None
+) -> Callable[[Kind], Kind]:
     """Marks a dataclass or named tuple that checkpoints hold. Its name and its fields' are part of their format.
 
     Args:
         formerly: The class's name in older checkpoints.
-        renamed: Each field's name in older checkpoints, and its name now. An old name must not be used again.
+        renamed: Each field's name in older checkpoints, and its name now, or None if it is gone. An old name must
+            not be used again.
     """
 
     def register(kind: Kind) -> Kind:
@@ -50,4 +53,5 @@ def deserialise(value: Any, device: torch.device) -> Any:
     if value["kind"] not in _KINDS:
         raise InputError("The checkpoint holds the state of another kind of solver. Give one from this config.")
     kind, renamed = _KINDS[value["kind"]]
-    return kind(**{renamed.get(name, name): deserialise(part, device) for name, part in value["fields"].items()})
+    fields = {renamed.get(name, name): part for name, part in value["fields"].items()}
+    return kind(**{name: deserialise(part, device) for name, part in fields.items() if name is not None})

@@ -21,6 +21,7 @@ _HOMES = {
     "BestSubsetRegressor": "estimators.best_subset",
     "Imputer": "estimators.imputer",
     "Recommender": "estimators.recommender",
+    "SVMClassifier": "estimators.svm",
     "RatingsModel": "estimators.ratings_model",
 }
 """The kinds that are not among the modules."""

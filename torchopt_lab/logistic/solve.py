@@ -15,10 +15,9 @@ from torchopt_lab.core.precision import solving
 from torchopt_lab.core.result import Status
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.core.state import checkpointed
-from torchopt_lab.logistic import newton, swaps
+from torchopt_lab.logistic import gradient, newton, swaps
 from torchopt_lab.logistic.problem import Design
 from torchopt_lab.logistic.search import LogisticSearch
-from torchopt_lab.subset.gradient import FixedSupport
 from torchopt_lab.subset.least_squares import FittedRows, summed_loss
 from torchopt_lab.subset.rules import Rules
 from torchopt_lab.subset.selection import Selection, Selector
@@ -65,14 +64,8 @@ class Classification(FittedRows):
         if self.wants_gradient:
             X, y, *given = self.rows.tensors
             columns, shares = columns_of(X, support), given[0].double() if given else design.weights
-            with solving(design.device):
-                scores = columns @ weight + bias
-                curvature = shares * scores.sigmoid() * scores.neg().sigmoid()
-                means = curvature @ columns / curvature.sum() * self.intercept
-                system = ((columns - means).T * curvature) @ (columns - means)
-                system.diagonal().add_(2 * self.ridge + (design.scales[support] == 0))
-            about = system, means if self.intercept else None, True
-            weight, bias = FixedSupport.apply(columns, y.double(), shares, 2 * self._ridge_tensor, weight, bias, *about)
+            inputs = columns, y.double(), shares, self._ridge_tensor
+            weight, bias = gradient.attach(*inputs, weight, bias, intercept=self.intercept)
         return self._dense(support, weight, bias)
 
     def objective(self, model: LinearModel, support: Tensor) -> Tensor:

@@ -4,10 +4,12 @@ They alone have curvature, so the Hessian is R + Z_A' diag(c_A) Z_A / h. As h sh
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.reduce import one_process, together
 from torchopt_lab.linalg.cholesky import retried_cholesky
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
 from torchopt_lab.svm.problem import Problem
@@ -27,19 +29,20 @@ _EQUALITY_ACCURACY = 1e-4
 
 
 class ActiveSet:
-    def __init__(self, problem: Problem, mask: Tensor) -> None:
-        """`mask` (batch, n) marks each item's rows. `self.problem` holds at least those that any item marks."""
-        self.mask = mask
-        index = mask.any(0).nonzero()[:, 0]
+    def __init__(self, problem: Problem, shares: Tensor) -> None:
+        """`shares` (batch, n) is each row's part of the curvature c_i / h. `self.problem` holds all that have any."""
+        self.mask = shares > 0
+        index = (self.mask[0] if len(shares) == 1 else self.mask.any(0)).nonzero()[:, 0]
         self._index = index if problem.worth_taking(len(index)) else None
         self.problem = problem if self._index is None else problem.take(index)
-        self.members = self.pick(mask).to(problem.costs.dtype)
+        self.members = self.pick(shares).to(problem.costs.dtype)
         self.costs = self.problem.costs * self.members
-        self.count = problem.total(self.members)
-        self._gram = self.problem.gram(self.costs) if problem.direct else self.problem.gram_diagonal(self.costs)
-        # Where the intercept has no curvature, it gets that of one row, so that its step is finite.
-        singular = (self.count == 0) | (not problem.fit_intercept)
-        self._intercept_shift = (singular * problem.mean_cost)[:, None] * (1 - problem.penalised)
+        alone = replace(self.problem, reduce=one_process)
+        gram = alone.gram(self.costs) if problem.direct else alone.gram_diagonal(self.costs)
+        self.count, self._gram = together(problem.reduce, self.members.sum(1), gram)
+        # The intercept has the curvature of one row at least, so that its step is finite.
+        lacking = (1 - self.count * problem.fit_intercept).clamp_(min=0)
+        self._intercept_shift = (lacking * problem.mean_cost)[:, None] * (1 - problem.penalised)
         self._row_curvature = problem.total_variance * problem.mean_cost
 
     @classmethod
@@ -55,12 +58,10 @@ class ActiveSet:
         values = values * self.members
         return values if self._index is None else values.new_zeros(self.mask.shape).index_copy_(1, self._index, values)
 
-    def hessian_solver(
-        self, width: Tensor, accuracy: float, damping: Tensor | float = 0.0
-    ) -> Callable[[Tensor], Tensor]:
+    def hessian_solver(self, width: Tensor, accuracy: float) -> Callable[[Tensor], Tensor]:
         """Solves with the Hessian for this width: by Cholesky, or by conjugate gradients to `accuracy`."""
         problem = self.problem
-        ridge = problem.penalised + (self._intercept_shift + damping) / width
+        ridge = problem.penalised + self._intercept_shift / width
         if problem.direct:
             hessian = self._gram / width[..., None]
             hessian.diagonal(dim1=1, dim2=2).mul_(1 + _FIRST_SHIFT).add_(ridge)

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import sparse
 from torchopt_lab.core.autograd import worth_halving
-from torchopt_lab.core.sparse import csr
 
 MAX_DENSE_WIDTH = 2048
 """A wider block is never made dense, and no Gram matrix is formed of it."""
@@ -39,6 +39,8 @@ class DenseBlock:
 
     def combine(self, factors: Tensor) -> Tensor:
         """Weighted sums of the rows: (batch, k, n) to (batch, k, p)."""
+        if len(factors) == 1 and worth_halving(self.columns, 1):
+            return halves(factors[0]).bmm(halves(self.columns).mT).sum(0, keepdim=True)
         return factors.contiguous() @ self.columns.mT
 
     def squared(self) -> "DenseBlock":
@@ -53,45 +55,48 @@ class DenseBlock:
 
 @dataclass(frozen=True)
 class SparseBlock:
-    """Entries in row order, shared by all batch items."""
+    matrix: Tensor
+    """CSR, shared by all batch items."""
 
-    rows: Tensor
-    cols: Tensor
-    values: Tensor
-    shape: tuple[int, int]
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
 
     @property
     def stored(self) -> int:
-        return len(self.values)
+        return len(self.matrix.values())
 
     def times(self, weight: Tensor) -> Tensor:
-        return (self._compressed @ weight.T).T
+        if len(weight) == 1:
+            return (self.matrix @ weight[0])[None]
+        return sparse.times(self.matrix, weight.T.contiguous()).T
 
     def combine(self, factors: Tensor) -> Tensor:
-        shape = (*factors.shape[:-1], -1)
-        terms = factors.gather(-1, self.rows.expand(shape)).mul_(self.values)
-        return factors.new_zeros(*factors.shape[:-1], self.shape[1]).scatter_add_(-1, self.cols.expand(shape), terms)
+        total = factors.new_zeros(*factors.shape[:-1], self.shape[1])
+        at_once = max(_BLOCK_CELLS // max(self.stored, 1), 1)
+        for own, into in zip(factors.flatten(0, -2).split(at_once), total.flatten(0, -2).split(at_once), strict=True):
+            rows, cols = (index.expand(len(own), -1) for index in self._places)
+            into.scatter_add_(1, cols, own.gather(1, rows).mul_(self.matrix.values()))
+        return total
 
     def squared(self) -> "SparseBlock":
-        return SparseBlock(self.rows, self.cols, self.values.square(), self.shape)
+        return SparseBlock(_with_values(self.matrix, self.matrix.values().square()))
 
     def take(self, index: Tensor) -> "SparseBlock":
-        starts = torch.searchsorted(self.rows, index)
-        lengths = torch.searchsorted(self.rows, index, right=True) - starts
-        rows = torch.repeat_interleave(lengths)
-        entries = torch.arange(len(rows), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[rows]
-        return SparseBlock(rows, self.cols[entries], self.values[entries], (len(index), self.shape[1]))
+        return SparseBlock(sparse.take_rows(self.matrix, index))
 
     def of_items(self, index: Tensor) -> "SparseBlock":
         return self
 
     @property
     def columns(self) -> Tensor:
-        return self.values.new_zeros(self.shape[::-1]).index_put_((self.cols, self.rows), self.values)
+        values = self.matrix.values()
+        return values.new_zeros(self.shape[::-1]).index_put_(self._places[::-1], values, accumulate=True)
 
     @cached_property
-    def _compressed(self) -> Tensor:
-        return csr(self.rows, self.cols, self.values, self.shape)
+    def _places(self) -> tuple[Tensor, Tensor]:
+        lengths = self.matrix.crow_indices().diff().long()
+        return torch.repeat_interleave(lengths, output_size=self.stored), self.matrix.col_indices().long()
 
 
 Block = DenseBlock | SparseBlock
@@ -124,21 +129,28 @@ def halves(columns: Tensor) -> Tensor:
 
 
 def as_block(X: Tensor, offset: Tensor | None = None) -> Block:
-    """A coalesced COO matrix, or a dense tensor less the row `offset`, as one block."""
+    """A CSR or coalesced COO matrix, or a dense tensor less the row `offset`, as one block."""
     if X.is_sparse:
-        rows, cols = X.indices()
-        return SparseBlock(rows, cols, X.values().double(), (X.shape[0], X.shape[1]))
-    columns = X.new_empty(X.mT.shape, dtype=torch.float64).copy_(X.mT)
-    return DenseBlock(columns if offset is None else columns.sub_(offset[..., None]))
+        X = sparse.csr(X.indices()[0], X.indices()[1], X.values(), (X.shape[0], X.shape[1]))
+    if X.layout == torch.sparse_csr:
+        return SparseBlock(_with_values(X, X.values().double()))
+    columns = X.new_empty(X.mT.shape, dtype=torch.float64)
+    # A subtraction transposes on all threads, which a copy does not.
+    return DenseBlock(torch.sub(X.mT, columns.new_zeros(1) if offset is None else offset[..., None], out=columns))
 
 
 def split(X: Tensor, batch: int, offset: Tensor | None = None) -> list[Block]:
     """X in blocks that are small enough to copy once per batch item. No rows make one empty block."""
     count, width = X.shape[-2:]
     height = max(_BLOCK_CELLS // (batch * width) // _HEIGHT_MULTIPLE * _HEIGHT_MULTIPLE, _LEAST_HEIGHT)
-    if not X.is_sparse:
+    if not sparse.is_sparse(X):
         return [as_block(rows, offset) for rows in X.split(height, -2)]
     whole = as_block(X)
     if width > MAX_DENSE_WIDTH:
         return [whole]
     return [whole.take(index) for index in torch.arange(count, device=X.device).split(height)]
+
+
+def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    shape = matrix.shape[0], matrix.shape[1]
+    return sparse.csr_from_starts(matrix.crow_indices(), matrix.col_indices(), values, shape)

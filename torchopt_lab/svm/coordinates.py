@@ -10,10 +10,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.processes import ALONE
-from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, StreamedBlocks, StreamedMatrix, as_block, split
+from torchopt_lab.core.sparse import is_sparse
+from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, DenseBlock, StreamedBlocks, StreamedMatrix, as_block, split
 from torchopt_lab.svm.inputs import Inputs
-from torchopt_lab.svm.newton import NewtonState
+from torchopt_lab.svm.newton import NewtonState, with_true_multipliers
 from torchopt_lab.svm.planes import PlanesState
 from torchopt_lab.svm.problem import COPIED_CELLS, Problem, all_rows
 
@@ -35,45 +37,75 @@ def build_problem(inputs: Inputs, fit_intercept: bool) -> Problem:
     X, signs, costs, reduce = inputs.X, inputs.signs, inputs.costs.detach(), inputs.processes.reduce
     if isinstance(X, StreamedMatrix):
         # Streamed columns arrive standardised, so an offset would only slow every pass.
-        return Problem.of(StreamedBlocks(X, len(signs)), signs, costs, fit_intercept, reduce, inputs.first_row)
+        return Problem.of(
+            StreamedBlocks(X, len(signs)), signs, costs, fit_intercept, reduce, inputs.first_row
+        ).centred()
     X = X.detach()
-    if X.is_sparse and count * width <= _DENSE_CELLS:
-        X = X.to_dense()
-    offset = basis = None
-    if fit_intercept and not X.is_sparse:
-        # Subtracting a large mean once is more accurate than doing so in every product.
-        leading = X[..., : max(_OFFSET_ROWS - inputs.first_row, 0), :]
-        offset = reduce(leading.double().sum(-2)) / min(count, _OFFSET_ROWS)
-    if wide and inputs.is_whole and not X.is_sparse:
+    if is_sparse(X) and count * width <= _DENSE_CELLS:
+        X = as_block(X).columns.T
+    offset, basis = _offset(X, inputs, fit_intercept), None
+    if wide and inputs.is_whole and not is_sparse(X):
         # The weights lie in the span of the rows, so wide data becomes square.
-        basis, triangle = torch.linalg.qr(as_block(X, offset).columns)
-        blocks = split(triangle.mT, len(signs))
-    else:
-        blocks = split(X, len(signs), offset)
-    problem = Problem.of(blocks, signs, costs, fit_intercept, reduce, inputs.first_row)
+        basis, triangle = torch.linalg.qr((X.double() if offset is None else X - offset[..., None, :]).mT)
+        X = triangle.mT
+    if X.ndim == 3 and (sharing := len(signs) // len(X)) > 1:
+        X, offset = map_tensors(lambda own: own.repeat_interleave(sharing, 0), (X, offset))
+    blocks = split(X, len(signs), offset if basis is None else None)
+    problem = Problem.of(blocks, signs, costs, fit_intercept, reduce, inputs.first_row).centred()
     return replace(problem, offset=offset, basis=basis)
 
 
-def is_small(problem: Problem) -> bool:
+def build_by_rows(inputs: Inputs, fit_intercept: bool) -> Problem:
+    """For a method that visits single rows: one block, in which each row's numbers lie together. It is not centred."""
+    assert isinstance(inputs.X, Tensor)
+    X = inputs.X.detach()
+    offset = _offset(X, inputs, fit_intercept)
+    if is_sparse(X):
+        block = as_block(X)
+    else:
+        rows = X.double() if offset is None else X - offset[..., None, :]
+        if X.ndim == 3:
+            rows, offset = map_tensors(
+                lambda own: own.repeat_interleave(len(inputs.signs) // len(X), 0), (rows, offset)
+            )
+        block = DenseBlock(rows.contiguous().mT)
+    return replace(Problem.of([block], inputs.signs, inputs.costs.detach(), fit_intercept), offset=offset)
+
+
+def _offset(X: Tensor, inputs: Inputs, fit_intercept: bool) -> Tensor | None:
+    """Subtracting a large mean once is more accurate than doing so in every product."""
+    if not fit_intercept or is_sparse(X):
+        return None
+    leading = X[..., : max(_OFFSET_ROWS - inputs.first_row, 0), :]
+    return inputs.processes.reduce(leading.double().sum(-2)) / min(inputs.total_rows, _OFFSET_ROWS)
+
+
+def is_small(count: int, width: int) -> bool:
     """Whether it is worth solving exactly. Every process then holds all the rows in memory."""
-    return problem.count * problem.center.shape[1] <= _SMALL_CELLS
+    return count * width <= _SMALL_CELLS
 
 
-def state_in_features(problem: Problem, state: SolverState) -> SolverState:
-    """The state as a checkpoint holds it.
+def to_checkpoint(problem: Problem, state: SolverState) -> SolverState:
+    """With all processes' rows, and in the features.
 
     The basis of dependent rows is decided by rounding, so a run that resumes elsewhere may find another one.
     """
+    if isinstance(state, NewtonState):
+        state = replace(state, predicted=all_rows(state.predicted, 1, problem.first_row, problem.count, problem.reduce))
     basis = problem.basis
     return state if basis is None else state.transformed(lambda points: _mapped(points, basis.mT))
 
 
-def state_in_basis(problem: Problem, state: SolverState) -> SolverState:
-    """The reverse, unless it is there already. Projecting on the rows' span keeps every slack and every cut."""
+def from_checkpoint(problem: Problem, state: SolverState) -> SolverState:
+    """The reverse. Projecting on the rows' span keeps every slack and every cut."""
     basis = problem.basis
-    if basis is None or state.best.shape[1] == len(problem.penalised):
+    if basis is not None and state.best.shape[1] != len(problem.penalised):
+        state = state.transformed(lambda points: _mapped(points, basis))
+    if not isinstance(state, NewtonState):
         return state
-    return state.transformed(lambda points: _mapped(points, basis))
+    if not state.predicted.numel():
+        return with_true_multipliers(problem, state)
+    return replace(state, predicted=state.predicted.narrow(1, problem.first_row, problem.costs.shape[1]).clone())
 
 
 def _mapped(points: Tensor, matrix: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import LimitWarning
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, run, watch
+from torchopt_lab.core.sparse import is_sparse
 from torchopt_lab.svm.active_set import ActiveSet
 from torchopt_lab.svm.intercept import optimal_interval
 from torchopt_lab.svm.newton import Newton, NewtonState, kkt_point
@@ -34,7 +35,7 @@ class Solved:
 
     problem: Problem
     state: NewtonState | None
-    """None after cutting planes."""
+    """None after another method."""
     point: Tensor
     limits: Limits
     """For finding the margin rows, if the solve stopped before it knew them."""
@@ -54,7 +55,7 @@ class Solved:
 
 def attach(model: LinearModel, X: Tensor, costs: Tensor, solved: Solved) -> LinearModel:
     """The model, differentiable in X (its stored values, if sparse) and in the rows' costs."""
-    values, entries = (X.values(), X.indices()) if X.is_sparse else (X, None)
+    values, entries = (X.values(), X.indices() if X.is_sparse else None) if is_sparse(X) else (X, None)
     return LinearModel(*_Solution.apply(values, costs, entries, model, solved))
 
 
@@ -65,7 +66,7 @@ class _Solution(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         # Saving the values makes autograd notice if they change in place, since `solved` may share their memory.
         ctx.save_for_backward(None if values.is_inference() else values)
-        ctx.solved, ctx.entries, ctx.shared = solved, entries, values.ndim == 2
+        ctx.solved, ctx.entries, ctx.shape = solved, entries, values.shape
         return model.weight.clone(), model.bias.clone()
 
     @staticmethod
@@ -77,9 +78,9 @@ class _Solution(torch.autograd.Function):
             gradient = None
         elif ctx.entries is not None:
             gradient = (by_row[..., ctx.entries[0]] * by_column[..., ctx.entries[1]]).sum((0, 1))
-        elif ctx.shared:
-            gradient = by_row.flatten(0, 1).T @ by_column.flatten(0, 1)
         else:
+            # The problems that share a matrix add up.
+            by_row, by_column = (part.reshape(*ctx.shape[:-2], -1, part.shape[-1]) for part in (by_row, by_column))
             gradient = by_row.mT @ by_column
         return gradient, cost_gradient, None, None, None
 
@@ -89,9 +90,7 @@ def _adjoint(solved: Solved, weight_gradient: Tensor, bias_gradient: Tensor) -> 
     problem, state = solved.problem, solved.exact_state()
     slacks = problem.slacks(state.point)
     active = ActiveSet.of(problem, slacks, state.width)
-    smoothed_duals = (slacks / state.width).clamp(0, 1) * problem.costs
-    descent = problem.transposed_times(smoothed_duals) - state.point * problem.penalised
-    multipliers = kkt_point(active, state.point, slacks, state.width, descent).multipliers.clamp(0, 1)
+    multipliers = kkt_point(problem, active, state.point, slacks, state.width).multipliers.clamp(0, 1)
 
     # An intercept in the middle of an interval follows the rows at its ends, and no row is on the margin.
     interval = optimal_interval(problem, state.best)

@@ -11,6 +11,7 @@ from torchopt_lab.core.inputs import read_examples
 from torchopt_lab.core.labels import CheckedClassWeight, row_weights, signs_of
 from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.rows import Rows
+from torchopt_lab.core.sparse import is_sparse
 from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.svm.blocks import StreamedMatrix
 
@@ -22,7 +23,7 @@ class Inputs(NamedTuple):
     """One process's rows of a batch of two-class problems."""
 
     X: Tensor | StreamedMatrix
-    """Dense (batch, n, p); or (n, p), dense, COO or streamed, if all items share it."""
+    """Dense (m, n, p), each matrix shared by equally many consecutive items; or (n, p), also sparse or streamed."""
     signs: Tensor
     costs: Tensor
     """(batch, n) in float64, differentiable in C and the sample weights."""
@@ -45,11 +46,19 @@ def read_inputs(
     X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, C: Tensor | float, class_weight: CheckedClassWeight
 ) -> Inputs:
     """A layer's arguments."""
-    matrix, labels, weights, shape = read_examples(X, y, sample_weight, check_size=_check_size, sparse=True)
+    matrix, labels, weights, shape = read_examples(
+        X, y, sample_weight, check_size=check_size, sparse=True, by_rows=True
+    )
     signs = flat_batch(signs_of(labels.detach()), shape, 1)
     costs = row_weights(signs, weights, shape, class_weight) * checks.penalty("C", C, allow_zero=False)
-    flat = matrix if matrix.ndim == 2 else flat_batch(matrix, shape, 2)
-    return Inputs(flat, signs, costs, shape, matrix.dtype, signs.shape[1])
+    return Inputs(distinct_matrices(matrix, shape), signs, costs, shape, matrix.dtype, signs.shape[1])
+
+
+def distinct_matrices(X: Tensor, shape: torch.Size) -> Tensor:
+    """As `Inputs` holds them. A matrix is not repeated along the batch's last dimensions."""
+    while X.ndim > 2 and X.shape[-3] == 1:
+        X, shape = X.squeeze(-3), shape[:-1]
+    return X if X.ndim == 2 else flat_batch(X, shape, 2)
 
 
 def read_shard(
@@ -63,9 +72,9 @@ def read_shard(
     return Inputs(X, signs, costs, shape, dtype, rows.total, rows.processes, rows.first)
 
 
-def _check_size(X: Tensor, shape: torch.Size) -> None:
+def check_size(X: Tensor, shape: torch.Size) -> None:
     (count, width), batch = X.shape[-2:], shape.numel()
-    copy = 16 * X._nnz() * (2 + batch) if X.is_sparse else 8 * count * width * (1 if X.ndim == 2 else batch)
+    copy = 48 * X._nnz() if is_sparse(X) else 8 * count * width * (1 if X.ndim == 2 else batch)
     checks.check_memory(
         f"SVM on {batch:,} problem(s) of {count:,} rows and {width:,} columns",
         copy + _BYTES_PER_ROW * batch * (count + width),

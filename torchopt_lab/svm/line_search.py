@@ -4,7 +4,8 @@ Along x + t d, with r = Z d, the objective is convex and piecewise quadratic, an
 
     x'R d + t d'R d - sum_i c_i r_i clip((m_i - t r_i) / h, 0, 1).
 
-Newton's method seeks its zero inside a bracket, until the strong Wolfe curvature condition holds.
+Newton's method seeks its zero inside a bracket, until the strong Wolfe curvature condition holds and the objective
+has fallen.
 """
 
 import math
@@ -12,10 +13,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchopt_lab.svm.problem import Problem
+from torchopt_lab.svm.problem import Problem, dots
 
-_ROUNDS, _TRIALS_PER_ROUND = 20, 2
-"""The host reads the stopping test only once in each round."""
+_TRIALS = 40
+"""Enough to find a length of any size by halving."""
+_ROUNDING, _AIM = 1e-3, 0.1
+"""As parts of the flattest slope that is accepted: one that counts as zero, and the one that a retreat aims at."""
 _CURVATURE = 0.1
 """The constant c_2 of the curvature condition (Nocedal and Wright, section 3.1)."""
 _EXPANSION = 256
@@ -30,39 +33,43 @@ def line_search(
     rates: Tensor,
     width: Tensor,
     precision: float = 1e-9,
+    first_slope: Tensor | None = None,
 ) -> Tensor:
     """The step length, which is 0 if the ray leads uphill.
 
     `rates` is r, and `width` (batch, 1) is h. The search also ends once the length is known to the relative
-    `precision`.
+    `precision`. A caller that knows the slope at 0 saves a sum.
     """
     scaled_slacks, scaled_rates = slacks / width, rates / width
     row_slopes = rates * problem.costs
     row_curvatures = row_slopes * scaled_rates
-    penalty_slope = (point * direction)[:, :-1].sum(1)
+    penalty_slope = dots(point[:, :-1], direction[:, :-1])
     penalty_curvature = direction[:, :-1].square().sum(1)
-    first_slope = penalty_slope - problem.total(scaled_slacks.clamp(0, 1).mul_(row_slopes))
+    if first_slope is None:
+        first_slope = penalty_slope - problem.reduce(dots(scaled_slacks.clamp(0, 1), row_slopes))
     flat = -_CURVATURE * first_slope
     low, high = torch.zeros_like(first_slope), torch.full_like(first_slope, math.inf)
     done = ~(first_slope < 0)
-    length = (~done).to(first_slope.dtype)
-    for _ in range(_ROUNDS):
-        for _ in range(_TRIALS_PER_ROUND):
-            moved = torch.addcmul(scaled_slacks, length[:, None], scaled_rates, value=-1)
-            multipliers = moved.clamp(0, 1)
-            active = moved.eq_(multipliers)
-            sums = [active.mul_(row_curvatures).sum(1), multipliers.mul_(row_slopes).sum(1)]
-            loss_curvature, loss_decrease = problem.reduce(torch.stack(sums))
-            slope = torch.addcmul(penalty_slope - loss_decrease, length, penalty_curvature)
-            done = done | (slope.abs() <= flat)
-            falling = slope < 0
-            low, high = torch.where(falling, length, low), torch.where(falling, high, length)
-            # The right length can be many orders of magnitude from 1, so the bracket is halved on a log scale.
-            floor = torch.where(low > 0, low, high / _EXPANSION)
-            ceiling = torch.where(high.isinf(), low * _EXPANSION, high)
-            newton = length - slope / (penalty_curvature + loss_curvature)
-            inside = (newton > low) & (newton < ceiling)
-            length = torch.where(done, length, torch.where(inside, newton, (floor * ceiling).sqrt()))
+    length, low_slope = (~done).to(first_slope.dtype), first_slope
+    for _ in range(_TRIALS):
+        moved = torch.addcmul(scaled_slacks, length[:, None], scaled_rates, value=-1)
+        multipliers = moved.clamp(0, 1)
+        sums = dots(moved.eq_(multipliers), row_curvatures), dots(multipliers, row_slopes)
+        loss_curvature, loss_decrease = problem.reduce(torch.stack(sums))
+        slope = torch.addcmul(penalty_slope - loss_decrease, length, penalty_curvature)
+        # By convexity, this is the most that the objective can have risen.
+        rise = low_slope * low + slope * (length - low)
+        done = done | ((slope.abs() <= flat) & (rise <= _ROUNDING * flat * length))
         if (done | (high - low <= precision * low)).all():
             break
+        falling = slope < 0
+        low, high = torch.where(falling, length, low), torch.where(falling, high, length)
+        low_slope = torch.where(falling, slope, low_slope)
+        # The right length can be many orders of magnitude from 1, so the bracket is halved on a log scale.
+        floor = torch.where(low > 0, low, high / _EXPANSION)
+        ceiling = torch.where(high.isinf(), low * _EXPANSION, high)
+        # Aiming a little short reaches a negative slope, which proves a decrease.
+        newton = length - (slope + _AIM * flat * (slope > 0)) / (penalty_curvature + loss_curvature)
+        inside = (newton > low) & (newton < ceiling)
+        length = torch.where(done, length, torch.where(inside, newton, (floor * ceiling).sqrt()))
     return torch.where(done, length, low)

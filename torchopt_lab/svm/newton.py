@@ -1,31 +1,36 @@
-"""Newton's method on a smoothed hinge whose width h shrinks, finished exactly on the margin rows.
+"""A primal-dual Newton method on a smoothed hinge whose width h shrinks, finished exactly on the margin rows.
 
 With the slacks m of `problem.py`, each row has the *multiplier* u_i = clip(m_i / h, 0, 1), and
 
     f_h(x) = x'R x / 2 + sum_i c_i u_i (m_i - h u_i / 2),    gradient = R x - Z'(c u).
 
-A step solves (R + Z_A' diag(c_A) Z_A / h) d = -gradient on the active rows A, where 0 < m_i < h, and searches along d.
-The duals c u give a bound. Once smoothing causes nearly all of the gap, h shrinks. Once A stops changing as well,
-the KKT conditions are solved with m_A = 0, and that point is the solution if it meets the other conditions too.
+A step solves (R + Z' diag(c D) Z) d = -gradient, and searches along d. On the active rows, where 0 < m_i < h, D_i is
+the true curvature 1 / h. The others have none, so a column with no active row would take huge steps. As in the method
+of Hintermueller and Stadler for Huber's function, each step therefore predicts the multipliers,
+
+    v = clip(u - D Z d, 0, 1),
+
+and in the next a row that is not where it was predicted has the secant curvature D_i = (u_i - v_i) / (m_i - h / 2).
+The duals c v give a bound. Once smoothing causes most of the gap, h shrinks. Once the active set stops changing as
+well, the KKT conditions are solved with its slacks at 0, and that point is the solution if it meets the others too.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchopt_lab.core import checks
+from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.loop import Budget, Measure
-from torchopt_lab.core.reduce import together
 from torchopt_lab.core.state import checkpointed
 from torchopt_lab.svm import certificate, interior
 from torchopt_lab.svm.active_set import ActiveSet
 from torchopt_lab.svm.line_search import line_search
-from torchopt_lab.svm.problem import Problem
+from torchopt_lab.svm.problem import Problem, dots
 
 _FIRST_WIDTH = 2.0
 """At the origin every slack is 1, so every row starts active."""
@@ -35,22 +40,22 @@ _SHRINK = 5.0
 """Each width is this many times the next. A warm start skips two."""
 _NARROWEST = 1e-14
 """Slacks are differences from 1, so a narrower width is lost in their rounding."""
-_CENTRED = 1.02
-"""At the minimum of f_h the gap equals the part that smoothing causes. Within this factor, the minimum is reached."""
+_CENTRED = 0.5
+"""The minimum of f_h is near enough once the Newton decrement is this part of the gap that smoothing causes."""
+_ROUGH, _CLOSELY_CENTRED = 5e-5, 1e-4
+"""Below this relative gap the part is smaller, since only the true minimum of f_h shows which rows are active."""
 _SMOOTHING_IN_TOL = 0.7
 """A width that causes less than this part of the tolerated gap is narrow enough."""
 _STEADY = 0.98
 """The active set has stopped changing if it kept this fraction of its size over one shrinking."""
 _FORCING = 0.1
 """The relative residual of an inexact Newton step (Nocedal and Wright, section 7.1)."""
-_SHORT_STEP = 0.1
-"""A step length below this says that the quadratic model is poor, and raises the damping."""
-_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING = 0.01, 10, 0.01 / 1000
-"""As in Levenberg and Marquardt's method, damping rises and falls by a factor. Below the least it is switched off."""
-_DAMPED_STEPS = 12
-"""Damping can cycle, so a width that takes more steps is left to plain Newton steps, which end finitely."""
-_DAMPED_ROWS_PER_COLUMN = 10
-"""Damping is worth a fraction of a row, so it is used only while the active rows far outnumber the columns."""
+_LEAST_SECANT = 1e-4
+"""A smaller secant curvature, beside that of a hinge of unit width, is dropped to keep the Hessian's rows few."""
+_SAMPLE_ROWS_PER_COLUMN, _SAMPLE_STEPS = 300, 10
+"""These leave an error in the slacks of about the width at which a warm start begins."""
+_SAMPLED_FROM, _SAMPLED_CELLS = 8, 2**22
+"""With fewer rows than so many samples, or fewer entries than this, a sample saves no time."""
 _KKT_ROUNDS = 4
 """Of the method of multipliers. The point that they give is checked, so too few would only delay the end."""
 _ROUNDING = 1e-14
@@ -61,7 +66,7 @@ _LEAST_ERROR = 1e-16
 """Keeps the error of a point that is not exact above zero."""
 
 
-@checkpointed(renamed={"band_count": "active_count"})
+@checkpointed(renamed={"band_count": "active_count", "damping": None, "steps": None})
 @dataclass(frozen=True)
 class NewtonState:
     best: Tensor
@@ -74,14 +79,14 @@ class NewtonState:
     """(batch, 1)."""
     smoothed: Tensor
     """The smoothed objective before the last step; infinite after a change of width."""
-    damping: Tensor
-    """How many typical rows' worth of curvature is added to every coordinate."""
-    steps: Tensor
-    """Taken at this width."""
     active_count: Tensor
     """How many rows were active when the width last shrank."""
     exact: Tensor
     """Whether `best` meets the KKT conditions. The rows active at `point` are then the margin rows, and stay."""
+    decrement: Tensor = field(default_factory=lambda: torch.empty(0))
+    """Of the last step. Checkpoints of format 1 lack it and `predicted`: see `with_true_multipliers`."""
+    predicted: Tensor = field(default_factory=lambda: torch.empty(0))
+    """v, for this process's rows."""
 
     def transformed(self, change: Callable[[Tensor], Tensor]) -> "NewtonState":
         """With a change of coordinates applied to its points."""
@@ -95,10 +100,17 @@ class KKTPoint(NamedTuple):
     multipliers: Tensor
 
 
-def kkt_point(active: ActiveSet, point: Tensor, slacks: Tensor, width: Tensor, descent: Tensor) -> KKTPoint:
-    """`descent` is the smoothed objective's negative gradient."""
+def kkt_point(problem: Problem, active: ActiveSet, point: Tensor, slacks: Tensor, width: Tensor) -> KKTPoint:
+    multipliers = (slacks / width).clamp_(0, 1)
+    descent = problem.transposed_times(multipliers * problem.costs) - point * problem.penalised
     step, change = active.solve_kkt(descent, active.pick(slacks), width, _KKT_ROUNDS)
-    return KKTPoint(point + step, (slacks / width).clamp_(0, 1).add_(active.place(change)))
+    return KKTPoint(point + step, multipliers.add_(active.place(change)))
+
+
+def with_true_multipliers(problem: Problem, state: NewtonState) -> NewtonState:
+    """For a state that no step has led to."""
+    multipliers = (problem.slacks(state.point) / state.width).clamp_(0, 1)
+    return replace(state, decrement=torch.full_like(state.objective, math.inf), predicted=multipliers)
 
 
 class Newton:
@@ -111,7 +123,8 @@ class Newton:
             batch, columns = problem.center.shape
             what = f"A Hessian for each of {batch:,} problems"
             checks.check_memory(what, 32 * batch * (columns + 1) ** 2, "Solve fewer problems at once.")
-        best, objective = certificate.first_point(problem, self.warm_start)
+        first = _on_a_sample(problem) if self.warm_start is None else self.warm_start
+        best, objective = certificate.first_point(problem, first)
         width = (problem.total_variance * problem.mean_cost / _FIRST_CURVATURE).clamp(min=_FIRST_WIDTH)
         width = torch.where(objective < problem.total_cost, width / _SHRINK**2, width)
         zero, unknown = torch.zeros_like(objective), torch.full_like(objective, math.inf)
@@ -122,24 +135,37 @@ class Newton:
             width = width.masked_fill(converged, interior.WIDTH)
             # No step can fall below zero, so the first one counts as stalled and tries the KKT point at once.
             smoothed = smoothed.masked_fill(converged, 0.0)
-        return NewtonState(
+        state = NewtonState(
             best=best,
             objective=objective,
             bound=zero,
             point=point,
             width=width[:, None],
             smoothed=smoothed,
-            damping=zero,
-            steps=zero,
             active_count=unknown,
             exact=zero.bool(),
         )
+        return with_true_multipliers(problem, state)
 
     def step(self, state: NewtonState, budget: Budget) -> NewtonState:
         return self.problem.step_items(partial(_step, tol=budget.tol), state, _error(state) > budget.tol)
 
-    def measure(self, state: NewtonState) -> Measure:
+    @staticmethod
+    def measure(state: NewtonState) -> Measure:
         return Measure(state.objective, _error(state), state.bound)
+
+
+def _on_a_sample(problem: Problem) -> Tensor | None:
+    """A start for tall data, which spares it the widths at which most rows are active."""
+    size = _SAMPLE_ROWS_PER_COLUMN * (problem.width + 1)
+    if not problem.direct or problem.count < _SAMPLED_FROM * size or problem.count * problem.width < _SAMPLED_CELLS:
+        return None
+    sample = replace(problem.sample(size, randomness.stream(0)), count=size)
+    solver = Newton(sample)
+    state = solver.start()
+    for _ in range(_SAMPLE_STEPS):
+        state = _step(sample, state, 0.0)
+    return state.point
 
 
 def _error(state: NewtonState) -> Tensor:
@@ -150,69 +176,66 @@ def _error(state: NewtonState) -> Tensor:
 
 
 def _step(problem: Problem, state: NewtonState, tol: float) -> NewtonState:
-    point, width, weight = state.point, state.width, state.point[:, :-1]
-    slacks = problem.slacks(point)
-    multipliers = (slacks / width).clamp_(0, 1)
-    duals = multipliers * problem.costs
-    class_sums = problem.class_sums(duals)
-    descent = problem.over_classes(class_sums) - point * problem.penalised
-    value, bound = problem.objective(weight, slacks), certificate.dual_bound(problem, class_sums)
-    state = _improved(state, point, value, bound)
-    if not (_error(state) > tol).any():
-        return state
-
-    active = ActiveSet.of(problem, slacks, width)
-    active_slacks = active.pick(slacks)
-    # The gap has two parts. Newton steps remove one, and only a narrower width removes this one.
-    smoothing_gap = (active.costs * active_slacks * (1 - active_slacks / width)).sum(1)
-    smoothed_loss = torch.addcmul(slacks, multipliers, width, value=-0.5).mul_(duals).sum(1)
-    smoothing_gap, smoothed_loss = together(problem.reduce, smoothing_gap, smoothed_loss)
-    smoothed = weight.square().sum(1) / 2 + smoothed_loss
+    slacks = problem.slacks(state.point)
+    value, smoothed, smoothing_gap, active_count = _values(problem, state, slacks)
     stalled = smoothed >= state.smoothed * (1 - _ROUNDING)
-    # The Newton decrement would be far too low while the active set lacks rows, so the gap decides.
-    centred = value - bound <= _CENTRED * smoothing_gap
+    # The gap has two parts. Newton steps remove one, and only a narrower width removes the smoothing's.
+    centred = state.decrement <= smoothing_gap * torch.where(smoothing_gap > _ROUGH * value, _CENTRED, _CLOSELY_CENTRED)
     shrinking = stalled | (centred & (smoothing_gap > _SMOOTHING_IN_TOL * tol * value))
-    steady = active.count >= _STEADY * state.active_count
-    trying = shrinking & (stalled | steady)
-    if trying.any():
-        state = _try_kkt_point(problem, state, active, slacks, descent, trying)
+    trying = shrinking & (stalled | (active_count >= _STEADY * state.active_count))
+    width = torch.where(shrinking[:, None], state.width / _SHRINK, state.width)
+    scaled = slacks / width
+    multipliers = scaled.clamp(0, 1)
+    class_sums, pull = problem.in_one_pass(state.predicted * problem.costs, multipliers * problem.costs)
+    state = _improved(state, state.point, value, certificate.dual_bound(problem, class_sums))
+    unfinished, any_trying = torch.stack([_error(state) > tol, trying]).any(1).tolist()
+    if not unfinished:
+        return state
+    if any_trying:
+        state = _try_kkt_point(problem, state, slacks, trying)
         if state.exact.all():
             return state
-        shrinking &= ~state.exact
+        width = torch.where(state.exact[:, None], state.width, width)
 
-    # The first step at a new width keeps the old active set, and so follows the path of solutions.
-    narrower = torch.where(shrinking[:, None], width / _SHRINK, width)
-    if shrinking.any():
-        added_duals = active.costs * active_slacks * (1 / narrower - 1 / width)
-        descent = descent + active.problem.transposed_times(added_duals)
-    damping = problem.variances * (state.damping * problem.mean_cost)[:, None]
-    solve = active.hessian_solver(narrower, _FORCING, damping)
-    direction = solve(descent).masked_fill(state.exact[:, None], 0.0)
-    length = line_search(problem, point, direction, slacks, problem.times(direction), narrower)
-    may_damp = (active.count > _DAMPED_ROWS_PER_COLUMN * point.shape[1]) & (state.steps < _DAMPED_STEPS)
+    shares = _curvature_shares(scaled, multipliers, state.predicted, width).mul_(problem.costs.sign())
+    descent = pull - state.point * problem.penalised
+    direction = ActiveSet(problem, shares).hessian_solver(width, _FORCING)(descent)
+    direction.masked_fill_(state.exact[:, None], 0.0)
+    rates, decrement = problem.times(direction), dots(descent, direction)
+    length = line_search(problem, state.point, direction, slacks, rates, width, first_slope=-decrement)
     return replace(
         state,
-        point=torch.addcmul(point, length[:, None], direction),
-        width=narrower,
+        point=torch.addcmul(state.point, length[:, None], direction),
+        width=width,
         smoothed=smoothed.masked_fill(shrinking, math.inf),
-        damping=_next_damping(state.damping, length) * may_damp,
-        steps=(state.steps + 1) * ~shrinking,
-        active_count=torch.where(shrinking, active.count, state.active_count),
+        active_count=torch.where(shrinking, active_count, state.active_count),
+        decrement=decrement,
+        predicted=multipliers.addcmul_(shares, rates.div_(width), value=-1).clamp_(0, 1),
     )
 
 
-def _next_damping(damping: Tensor, length: Tensor) -> Tensor:
-    """A rare column with no active row takes huge steps, and the line search then cuts short all the others."""
-    cut_short = (length > 0) & (length < _SHORT_STEP)
-    raised = torch.where(damping > 0, damping * _DAMPING_FACTOR, _FIRST_DAMPING)
-    lowered = damping / _DAMPING_FACTOR * (damping > _LEAST_DAMPING)
-    return torch.where(cut_short, raised, lowered)
+def _values(problem: Problem, state: NewtonState, slacks: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The objective, the smoothed one, the part of the gap that smoothing causes, and the number of active rows."""
+    hinges = slacks.clamp(min=0)
+    multipliers = (hinges / state.width).clamp_(max=1)
+    duals = multipliers * problem.costs
+    unpaid = (problem.costs - duals).mul_(hinges)
+    sums = dots(duals, hinges), dots(duals, multipliers), unpaid.sum(1), unpaid.sign_().sum(1)
+    paid, squares, smoothing_gap, active_count = problem.reduce(torch.stack(sums))
+    lagrangian = state.point[:, :-1].square().sum(1) / 2 + paid
+    return lagrangian + smoothing_gap, lagrangian - state.width[:, 0] * squares / 2, smoothing_gap, active_count
 
 
-def _try_kkt_point(
-    problem: Problem, state: NewtonState, active: ActiveSet, slacks: Tensor, descent: Tensor, trying: Tensor
-) -> NewtonState:
-    point, unclipped = kkt_point(active, state.point, slacks, state.width, descent)
+def _curvature_shares(scaled: Tensor, multipliers: Tensor, predicted: Tensor, width: Tensor) -> Tensor:
+    """h D, from the slacks over h."""
+    secants = (multipliers - predicted).div_(scaled - 0.5).clamp_(max=1)
+    secants.masked_fill_(secants < _LEAST_SECANT * width.clamp(max=1), 0.0)
+    return secants.masked_fill_(scaled == multipliers, 1.0)
+
+
+def _try_kkt_point(problem: Problem, state: NewtonState, slacks: Tensor, trying: Tensor) -> NewtonState:
+    active = ActiveSet.of(problem, slacks, state.width)
+    point, unclipped = kkt_point(problem, active, state.point, slacks, state.width)
     # Just beyond the margin, since a huge C would magnify the rounding errors that fall short of it.
     residual = problem.total(active.problem.slacks(point).square_().mul_(active.members)).sqrt()
     point = point * (1 + _ROUNDING + 2 * residual.clamp(max=_EXACT))[:, None]

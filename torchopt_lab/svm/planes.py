@@ -106,13 +106,7 @@ class Planes:
         return _solve_master(problem, _with_cut(state, cut), best, objective)
 
     def _sample(self, problem: Problem, iteration: int) -> Problem:
-        """Fresh rows, with costs scaled to stand for all."""
-        if not self.sampled:
-            return problem
-        generator = randomness.stream(self.seed, iteration)
-        index = randomness.subset(generator, problem.count, self.sample_size, problem.costs.device) - problem.first_row
-        sample = problem.take(index[(index >= 0) & (index < problem.costs.shape[1])])
-        return replace(sample, costs=sample.costs * (problem.count / self.sample_size))
+        return problem.sample(self.sample_size, randomness.stream(self.seed, iteration)) if self.sampled else problem
 
 
 def _solve_master(problem: Problem, state: PlanesState, best: Tensor, objective: Tensor) -> PlanesState:

@@ -9,14 +9,17 @@ neither the problem nor its solution, and keeps a column with a large mean from 
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import randomness
 from torchopt_lab.core.autograd import worth_halving
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.nested import Nested, put_items, take_items
-from torchopt_lab.core.reduce import Reduce, one_process
+from torchopt_lab.core.reduce import Reduce, one_process, together
 from torchopt_lab.svm.blocks import MAX_DENSE_WIDTH, Block, DenseBlock, halves
 
 COPIED_CELLS = 2**25
@@ -29,14 +32,16 @@ _JOINED_CELLS = 2**18
 """Copied blocks with fewer numbers than this become one, so that each product is one call."""
 _CHEAP_GRAM_WIDTH, _CHEAP_GRAM_DENSITY, _CHEAP_GRAM_WORK = 256, 0.25, 2e10
 """A Gram matrix costs n p^2 however sparse the rows are, so it needs few columns, dense rows or little work in all."""
+_PER_ITEM = ("signs", "costs", "center", "total_cost", "total_variance")
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Build it with `Problem.of`. Only `blocks` holds features; a few numbers per row stay in memory."""
+    """Build it with `Problem.of` and `centred`. Only `blocks` holds features; a few numbers per row stay in memory."""
 
     blocks: Iterable[Block]
     """Iterated once per pass, so it may read from disk. A process without rows has one empty block."""
+    heights: list[int]
     signs: Tensor
     """(batch, n) labels, -1 or +1."""
     costs: Tensor
@@ -53,14 +58,14 @@ class Problem:
     first_row: int
     """How many rows earlier processes hold, so that samples do not depend on the sharding."""
     total_cost: Tensor
-    variances: Tensor
-    """Of each coordinate of z_i, about zero and weighted by cost."""
+    total_variance: Tensor
+    """The mean squared length of the centred rows, weighted by cost."""
     penalised: Tensor
     """The diagonal of R: 1 for each weight of a point and 0 for its intercept."""
     offset: Tensor | None = None
     """A row that was subtracted from all before the blocks were made."""
     basis: Tensor | None = None
-    """Orthonormal columns, if the blocks hold coordinates in them and not the features themselves."""
+    """Orthonormal columns for each matrix, if the blocks hold coordinates in them and not the features themselves."""
 
     @classmethod
     def of(
@@ -72,19 +77,20 @@ class Problem:
         reduce: Reduce = one_process,
         first_row: int = 0,
     ) -> "Problem":
-        stored = width = 0
+        stored, width, heights = 0, 0, []
         for block in blocks:
             stored, width = stored + block.stored, block.shape[1]
+            heights.append(block.shape[0])
         count, all_stored = map(int, reduce(costs.new_tensor([costs.shape[1], stored])).tolist())
         dense = all_stored >= _CHEAP_GRAM_DENSITY * count * width
         cheap = width <= _CHEAP_GRAM_WIDTH or dense or count * width**2 <= _CHEAP_GRAM_WORK
         total_cost = reduce(costs.sum(1))
-        # The centre and the variances are found by the problem's own sums, so they start as placeholders.
-        problem = cls(
+        return cls(
             blocks=blocks,
+            heights=heights,
             signs=signs,
             costs=costs,
-            center=costs.new_zeros(len(costs), width),
+            center=costs.new_zeros(()).expand(len(costs), width),
             fit_intercept=fit_intercept,
             count=count,
             stored=stored,
@@ -92,20 +98,26 @@ class Problem:
             reduce=reduce,
             first_row=first_row,
             total_cost=total_cost,
-            variances=total_cost,
+            total_variance=torch.zeros_like(total_cost),
             penalised=torch.cat([costs.new_ones(width), costs.new_zeros(1)]),
         )
-        if fit_intercept:
-            problem = replace(problem, center=problem._sums(costs[:, None])[:, 0, :-1] / total_cost[:, None])
-        return replace(problem, variances=problem.gram_diagonal(costs) / total_cost[:, None])
+
+    def centred(self) -> "Problem":
+        """With its centre and its variance, which take a pass over the rows."""
+        sums, squares = torch.zeros_like(self.center), torch.zeros_like(self.center)
+        for block, own in self._visit(self.costs[:, None]):
+            sums += block.combine(own)[:, 0]
+            squares += block.squared().combine(own)[:, 0]
+        mean, mean_square = (total / self.total_cost[:, None] for total in together(self.reduce, sums, squares))
+        center = mean * self.fit_intercept
+        return replace(self, center=center, total_variance=(mean_square - center.square()).clamp(min=0).sum(1))
 
     def origin(self) -> Tensor:
         return self.center.new_zeros(len(self.center), self.center.shape[1] + 1)
 
     @property
-    def total_variance(self) -> Tensor:
-        """The mean squared length of the centred rows."""
-        return self.variances[:, :-1].sum(1)
+    def width(self) -> int:
+        return self.center.shape[1]
 
     @property
     def mean_cost(self) -> Tensor:
@@ -139,6 +151,16 @@ class Problem:
         signed = duals * self.signs
         return self._sums(torch.stack([signed.clamp(min=0), signed.clamp(max=0)], 1))
 
+    def in_one_pass(self, duals: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+        """`class_sums(duals)` and `transposed_times(others)`."""
+        factors = duals.new_empty(len(duals), 3, duals.shape[1])
+        signed = torch.mul(duals, self.signs, out=factors[:, 1])
+        torch.clamp(signed, min=0, out=factors[:, 0])
+        signed.clamp_(max=0)
+        torch.mul(others, self.signs, out=factors[:, 2])
+        sums = self._sums(factors)
+        return sums[:, :2], self.over_classes(sums[:, 2:])
+
     def over_classes(self, class_sums: Tensor) -> Tensor:
         """From `class_sums` to `transposed_times`."""
         total = class_sums.sum(-2)
@@ -169,17 +191,22 @@ class Problem:
 
     def take(self, index: Tensor) -> "Problem":
         """These of the process's rows, given in increasing order, in memory."""
-        blocks, start = [], 0
-        for block in self.blocks:
-            stop = start + block.shape[0]
-            low, high = torch.searchsorted(index, index.new_tensor([start, stop])).tolist()
-            blocks.append(block.take(index[low:high] - start))
-            start = stop
+        starts = [0, *accumulate(self.heights)]
+        cuts = torch.searchsorted(index, index.new_tensor(starts[1:-1])).tolist() if len(starts) > 2 else []
+        parts = zip(self.blocks, index.tensor_split(cuts), starts, strict=False)
+        blocks = [block.take(own - start) for block, own, start in parts]
         stored = sum(block.stored for block in blocks)
         if len(blocks) > 1 and stored < _JOINED_CELLS and all(isinstance(block, DenseBlock) for block in blocks):
             blocks = [DenseBlock(torch.cat([block.columns for block in blocks], -1))]
         signs, costs = (values.gather(1, index.expand(len(values), -1)) for values in (self.signs, self.costs))
-        return replace(self, blocks=blocks, signs=signs, costs=costs, stored=stored)
+        heights = [block.shape[0] for block in blocks]
+        return replace(self, blocks=blocks, heights=heights, signs=signs, costs=costs, stored=stored)
+
+    def sample(self, size: int, generator: np.random.Generator) -> "Problem":
+        """So many of all processes' rows, with costs scaled to stand for all."""
+        own = range(self.first_row, self.first_row + self.costs.shape[1])
+        taken = self.take(randomness.own_subset(generator, self.count, size, own, self.costs.device))
+        return replace(taken, costs=taken.costs * (self.count / size))
 
     def worth_taking(self, count: int) -> bool:
         """Whether a copy of so many rows saves time and fits in memory."""
@@ -196,7 +223,7 @@ class Problem:
             return state
         # Blocks that are read from disk are shared by all items.
         blocks = [block.of_items(items) for block in self.blocks] if isinstance(self.blocks, list) else self.blocks
-        own = {name: getattr(self, name)[items] for name in ("signs", "costs", "center", "total_cost", "variances")}
+        own = {name: getattr(self, name)[items] for name in _PER_ITEM}
         stepped = step(replace(self, blocks=blocks, **own), take_items(state, items, batch))
         return put_items(state, items, batch, stepped)
 
@@ -216,10 +243,10 @@ class Problem:
         return center if self.offset is None else center + self.offset
 
     def in_basis(self, weight: Tensor) -> Tensor:
-        return weight if self.basis is None else (weight[:, None] @ self.basis)[:, 0]
+        return weight if self.basis is None else _mapped(weight, self.basis)
 
     def in_features(self, weight: Tensor) -> Tensor:
-        return weight if self.basis is None else (weight[:, None] @ self.basis.mT)[:, 0]
+        return weight if self.basis is None else _mapped(weight, self.basis.mT)
 
     def _visit(self, values: Tensor) -> Iterator[tuple[Block, Tensor]]:
         """Each block with its part of the per-row `values`."""
@@ -237,6 +264,16 @@ class Problem:
         of_ones += factors.sum(-1, keepdim=True)
         of_features.addcmul_(of_ones, self.center[:, None], value=-1)
         return self.reduce(total)
+
+
+def _mapped(weight: Tensor, matrices: Tensor) -> Tensor:
+    """Equally many consecutive batch items share each matrix."""
+    return (weight.unflatten(0, (matrices.shape[:-2].numel(), -1)) @ matrices).flatten(0, 1)
+
+
+def dots(left: Tensor, right: Tensor) -> Tensor:
+    """Of matching rows, without an array of their products."""
+    return torch.dot(left[0], right[0])[None] if len(left) == 1 else torch.linalg.vecdot(left, right)
 
 
 def all_rows(own: Tensor, dim: int, first_row: int, count: int, reduce: Reduce) -> Tensor:

@@ -1,7 +1,8 @@
 """The SVM's one fit, which the layer and the trainer share: from checked inputs to a differentiable `Result`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -12,21 +13,21 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result, unflatten
 from torchopt_lab.core.inputs import read_linear_start
 from torchopt_lab.core.linear import LinearModel
-from torchopt_lab.core.loop import Budget, Limits, Run
+from torchopt_lab.core.loop import Budget, Limits, Run, Solver
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.result import Result, Status, status_where
-from torchopt_lab.svm import certificate, gradient
-from torchopt_lab.svm.coordinates import build_problem, is_small, state_in_basis, state_in_features
+from torchopt_lab.svm import auto, certificate, coordinates, gradient
+from torchopt_lab.svm.dual_descent import DualDescent, DualState
 from torchopt_lab.svm.inputs import Inputs
 from torchopt_lab.svm.intercept import optimal_interval
 from torchopt_lab.svm.newton import Newton, NewtonState
 from torchopt_lab.svm.planes import Planes, published_sample_size
 from torchopt_lab.svm.problem import Problem
 
-METHODS = ("newton", "exact", "stochastic")
+METHODS = ("auto", "newton", "coordinate", "exact", "stochastic")
 
-_NEWTON_STEPS, _CUTS = 2000, 10_000
+_STEPS, _CUTS = 2000, 10_000
 """The default `max_iter`, which only ends a run that has stalled."""
 _STRETCHES_IN_TOL = (1 / 64, 1 / 4)
 """Stretching a point by t raises its penalty by about 2 t of itself, so these leave room in the tolerance."""
@@ -38,7 +39,7 @@ _STRETCHES_IN_ROUNDINGS = (8, 512, 32768)
 class Method:
     """The checked choice of algorithm."""
 
-    name: str = "newton"
+    name: str = "auto"
     sample_size: int | None = None
     seed: int = 0
 
@@ -51,59 +52,83 @@ class Method:
                 raise InputError(f"method={self.name!r} takes no samples. Leave sample_size out, or use 'stochastic'.")
 
     def limits(self, tol: float, max_iter: int | None, time_limit: float | None) -> Limits:
-        default = _NEWTON_STEPS if self.name == "newton" else _CUTS
+        default = _CUTS if self.name in ("exact", "stochastic") else _STEPS
         return Limits(tol, default if max_iter is None else max_iter, time_limit)
 
     def rows_per_cut(self, count: int) -> int:
         return (self.sample_size or published_sample_size(count)) if self.name == "stochastic" else count
 
 
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SVMResult(Result[LinearModel]):
+    """The `Result` of an SVM."""
+
+    method: str
+    """What ran. `coordinate+newton` says that `auto` found the first too slow, and went on with the second."""
+
+
 def solve(
     inputs: Inputs, fit_intercept: bool, method: Method, budget: Budget, warm_start: LinearModel | None = None
-) -> Result[LinearModel]:
+) -> SVMResult:
     return prepare(inputs, fit_intercept, method, budget, warm_start).solve()
 
 
 def prepare(
     inputs: Inputs, fit_intercept: bool, method: Method, budget: Budget, warm_start: LinearModel | None = None
-) -> Prepared[Result[LinearModel]]:
+) -> Prepared[SVMResult]:
     """All processes call it together, each with its own rows."""
-    device, processes = inputs.signs.device, inputs.processes
+    device, name = inputs.signs.device, auto.first_method(inputs) if method.name == "auto" else method.name
     if warm_start is not None:
         warm_start = read_linear_start(warm_start, inputs.shape, inputs.X.shape[-1], device)
+    if name == "coordinate" and not inputs.is_whole:
+        raise InputError("method='coordinate' needs all the rows in one process's memory. Use 'auto' or 'newton'.")
+    centred = cache(partial(coordinates.build_problem, inputs, fit_intercept))
     with solving(device):
-        problem = build_problem(inputs, fit_intercept)
-        start = None if warm_start is None else problem.point(warm_start)
-    solver: Newton | Planes
-    aim = budget
-    if method.name != "newton":
-        solver = Planes(problem, start, method.rows_per_cut(problem.count), method.seed)
-    elif is_small(problem):
-        # A few more steps solve a small problem exactly, and its output then varies as its gradient says.
-        aim = budget.aiming_at(0.0)
-        cold_batch = len(inputs.signs) > 1 and start is None
-        solver = Newton(problem, start, interior_start=cold_batch and not processes.any(budget.remaining == 0))
-    else:
-        solver = Newton(problem, start)
+        first = coordinates.build_by_rows(inputs, fit_intercept) if name == "coordinate" else centred()
+        start = None if warm_start is None else first.point(warm_start)
+        solver: Solver[Any]
+        aim = budget
+        if name == "coordinate":
+            descent = DualDescent(first, start, method.seed)
+            solver = auto.DescentThenNewton(descent, centred) if method.name == "auto" else descent
+        elif name != "newton":
+            solver = Planes(first, start, method.rows_per_cut(first.count), method.seed)
+        elif coordinates.is_small(first.count, first.width):
+            # A few more steps solve a small problem exactly, and its output then varies as its gradient says.
+            aim, cold_batch = budget.aiming_at(0.0), len(inputs.signs) > 1 and start is None
+            solver = Newton(first, start, cold_batch and not inputs.processes.any(budget.remaining == 0))
+        else:
+            solver = Newton(first, start)
 
-    def finish(ended: Run[Any]) -> Result[LinearModel]:
+    def finish(ended: Run[Any]) -> SVMResult:
         with solving(device):
-            point = _final_point(problem, ended.state)
-            result = _result(problem, method, point, ended, budget, torch.promote_types(inputs.dtype, torch.float32))
+            problem = first if isinstance(ended.state, DualState) else centred()
+            ran = replace(method, name=name) if problem is first else Method("newton")
+            point, dtype = _final_point(problem, ended.state), torch.promote_types(inputs.dtype, torch.float32)
+            result = _result(problem, ran, point, ended, budget, dtype)
+        if problem is not first:
+            result = replace(result, method=f"{name}+{ran.name}")
         X, costs = inputs.X, inputs.costs
         if torch.is_grad_enabled() and isinstance(X, Tensor) and (X.requires_grad or costs.requires_grad):
+            with solving(device):
+                point = point if problem is centred() else centred().point(problem.model(point, torch.float64))
             state = ended.state if isinstance(ended.state, NewtonState) else None
-            solved = gradient.Solved(problem, state, point, Limits(0.0, _NEWTON_STEPS, budget.limits.time_limit))
+            solved = gradient.Solved(centred(), state, point, Limits(0.0, _STEPS, budget.limits.time_limit))
             result = replace(result, solution=gradient.attach(result.solution, X, costs, solved))
         return unflatten(result, inputs.shape)
 
-    stored, restored = partial(state_in_features, problem), partial(state_in_basis, problem)
-    return Prepared(solver, finish, aim, device, processes.reduce, to_checkpoint=stored, from_checkpoint=restored)
+    def moved(change: Callable[[Problem, Any], Any], state: Any) -> Any:
+        return state if isinstance(state, DualState) else change(centred(), state)
+
+    stored, restored = partial(moved, coordinates.to_checkpoint), partial(moved, coordinates.from_checkpoint)
+    reduce = inputs.processes.reduce
+    return Prepared(solver, finish, aim, device, reduce, to_checkpoint=stored, from_checkpoint=restored)
 
 
 def _final_point(problem: Problem, state: Any) -> Tensor:
     """The best point, with a free intercept in the middle of its interval. That takes a sort of all the rows."""
-    if problem.fit_intercept and (is_small(problem) or (isinstance(state, NewtonState) and state.exact.any())):
+    is_exact = isinstance(state, NewtonState) and state.exact.any()
+    if problem.fit_intercept and (is_exact or coordinates.is_small(problem.count, problem.width)):
         return optimal_interval(problem, state.best).middle
     best: Tensor = state.best
     return best
@@ -111,7 +136,7 @@ def _final_point(problem: Problem, state: Any) -> Tensor:
 
 def _result(
     problem: Problem, method: Method, point: Tensor, ended: Run[Any], budget: Budget, dtype: torch.dtype
-) -> Result[LinearModel]:
+) -> SVMResult:
     """With one batch dimension. The objective and the gap are those of the model as rounded to `dtype`."""
     sampled = method.rows_per_cut(problem.count) < problem.count
     bound = certificate.bound_near(problem, point) if sampled else ended.state.bound
@@ -122,9 +147,8 @@ def _result(
     else:
         status = status_where(gap <= budget.tol, Status.OPTIMAL, objective)
     bound = torch.minimum(bound, objective)
-    return build_result(
-        Result, budget, ended.history, solution=model, objective=objective, bound=bound, gap=gap, status=status
-    )
+    figures = {"objective": objective, "bound": bound, "gap": gap, "status": status}
+    return build_result(SVMResult, budget, ended.history, solution=model, method=method.name, **figures)
 
 
 def _rounded(

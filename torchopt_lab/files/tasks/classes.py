@@ -1,5 +1,7 @@
 """From a table or a LIBSVM file to a classifier's tensors, and what a saved classifier must remember of the file."""
 
+import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +15,15 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.files.formats.libsvm import SparseRows
 from torchopt_lab.files.tables import numbers
 from torchopt_lab.files.tables.columns import feature_columns
-from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, learn_encoding
+from torchopt_lab.files.tables.encoding import ColumnCode, encode, feature_names, is_blank, learn_encoding
 from torchopt_lab.files.tables.labels import Labels, label_key
 from torchopt_lab.files.tables.table import Table
 from torchopt_lab.files.tasks.split import NO_HOLDOUT, Examples, Holdout, Split, split_and_encode
 
 MAX_CLASSES = 1000
+_JUDGED_CELLS, _PROSE_WORDS = 1000, 3
+"""A column is prose if its first cells mostly differ, and have this many words on average."""
+_WORD = re.compile(r"[^\W\d_]{2,}")
 Source = Table | SparseRows
 
 
@@ -71,19 +76,60 @@ class Schema:
 
 
 def read_classes(
-    source: Source, target: str | None, ignore: Sequence[str] = (), holdout: Holdout = NO_HOLDOUT
+    source: Source,
+    target: str | None,
+    ignore: Sequence[str] = (),
+    holdout: Holdout = NO_HOLDOUT,
+    texts: Sequence[str] = (),
 ) -> Split[Schema]:
-    """The rows that have a label, split and encoded."""
+    """The rows that have a label, split and encoded. The columns in `texts` are left to the caller."""
     name = target_name(source, target)
-    known = labelled(source, name)
-    columns = feature_columns(known, ignore, known.find(name)) if isinstance(known, Table) else []
-    return split_and_encode(
+    known, columns, hint = labelled(source, name), [], "Check --ignore and --separator."
+    if isinstance(known, Table):
+        columns = feature_columns(known, [*ignore, *texts], known.find(name))
+        for column in (known.names[column] for column in columns if _is_prose(known, column)):
+            hint = (
+                f"{column} looks like free text. To learn from its words, give classify --text {shlex.quote(column)}."
+            )
+            known.notes.append(f"{known.path}: {hint}")
+    data = split_and_encode(
         known,
         _held_out(_labels(known, name), holdout),
         lambda training: _learn_schema(training, name, columns, ignore),
         Schema.examples,
         learn_from_all=holdout.learn_from_all,
     )
+    if not (data.schema.feature_names or texts):
+        raise InputError(f"{source.path} has no usable column besides {name}. {hint}")
+    return data
+
+
+def text_columns(source: Source, names: Sequence[str], target: str) -> list[str]:
+    """The names of the columns that the user gave as --text."""
+    if not isinstance(source, Table):
+        if names:
+            raise InputError(f"{source.path} is a LIBSVM file, which holds no text. Leave out --text.")
+        return []
+    found = list(dict.fromkeys(source.names[source.column(name, "--text")] for name in names))
+    if target in found:
+        raise InputError(f"{target} is the --target, so it cannot be --text too. Name the column of free text.")
+    return found
+
+
+def texts_of(source: Source, column: str) -> list[str]:
+    assert isinstance(source, Table)
+    labels = source.labels(source.require(column))
+    return np.array([*("" if is_blank(cell) else cell for cell in labels.names), ""], dtype=object)[
+        labels.codes
+    ].tolist()
+
+
+def _is_prose(table: Table, column: int) -> bool:
+    if table.is_numeric(column):
+        return False
+    cells = [cell for cell in table.text(column)[:_JUDGED_CELLS].to_pylist() if cell]
+    words = sum(len(_WORD.findall(cell)) for cell in cells)
+    return 2 * len(set(cells)) > len(cells) and words >= _PROSE_WORDS * len(cells)
 
 
 def target_name(source: Source, target: str | None) -> str:
@@ -121,15 +167,12 @@ def _learn_schema(source: Source, target: str, columns: Sequence[int], ignore: S
     if isinstance(source, SparseRows):
         if wrong := [name for name in ignore if not name.isdecimal()]:
             raise InputError(f"{source.path} is a LIBSVM file, so --ignore takes feature indices, not {wrong[0]!r}.")
-        indices = sorted(set(np.unique(source.features.indices).tolist()) - set(map(int, ignore)))
-        schema = Schema(target, classes, None, indices)
-    else:
-        encoding = learn_encoding(source, columns)
-        source.notes.extend(encoding.notes)
-        schema = Schema(target, classes, encoding.codes, None)
-    if not (schema.codes or schema.indices):
-        raise InputError(f"{source.path} has no usable column besides {target}. Check --ignore and --separator.")
-    return schema
+        if not (indices := sorted(set(np.unique(source.features.indices).tolist()) - set(map(int, ignore)))):
+            raise InputError(f"{source.path} has no usable column besides {target}. Check --ignore.")
+        return Schema(target, classes, None, indices)
+    encoding = learn_encoding(source, columns)
+    source.notes.extend(encoding.notes)
+    return Schema(target, classes, encoding.codes, None)
 
 
 def count_classes(source: Source, target: str) -> int:

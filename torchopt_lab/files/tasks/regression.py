@@ -115,7 +115,7 @@ def read_outcomes(table: Table, target: str, ignore: Sequence[str] = ()) -> Spli
     outcome = classes.Schema(name, classes.class_names(table, name), [], None)
     schema = replace(_learn_schema(table, name, feature_columns(table, ignore, column)), classes=outcome.classes)
     examples = replace(outcome, codes=schema.codes).examples(table)
-    return Split(schema, examples, None, Scaling.of(examples.X))
+    return Split(schema, examples, None, Scaling.of(examples.X), NO_HOLDOUT.mask(len(table)))
 
 
 def _learn_schema(table: Table, target: str, columns: Sequence[int]) -> RegressionSchema:

@@ -57,6 +57,8 @@ class Split(Generic[AnySchema]):
     held: Examples | None
     scaling: Scaling
     """Not yet applied, so that each process can standardise only its own rows, on its own device."""
+    is_held: np.ndarray
+    """For each row of the source."""
 
 
 def split_and_encode(
@@ -72,4 +74,4 @@ def split_and_encode(
     schema = learn(source if learn_from_all else training_rows)
     training = encode(schema, training_rows)
     scaling = Scaling.of((encode(schema, source) if learn_from_all else training).X)
-    return Split(schema, training, encode(schema, source.take(held)) if held.any() else None, scaling)
+    return Split(schema, training, encode(schema, source.take(held)) if held.any() else None, scaling, held)
