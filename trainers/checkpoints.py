@@ -59,7 +59,9 @@ class SolverCheckpoint(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         due = self._written is None or time.perf_counter() - self._written >= self.seconds
-        if trainer.strategy.reduce_boolean_decision(due, all=False) and not trainer.should_stop:
+        processes = getattr(pl_module, "processes", None)
+        due = trainer.strategy.reduce_boolean_decision(due, all=False) if processes is None else processes.any(due)
+        if due and not trainer.should_stop:
             self._write(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

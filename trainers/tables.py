@@ -290,9 +290,9 @@ class ScenarioData(RowData):
 
 
 def _own_rows(tensors: Sequence[Tensor], processes: Processes, scaling: Scaling | None = None) -> Rows:
-    """This process's consecutive rows. Among several processes they are copied, so that the rest can be freed."""
+    """This process's consecutive rows. Those of a file, which are scaled, are copies, so that the rest can be freed."""
     span = processes.span(0, len(tensors[0]))
-    own = [tensor[span.start : span.stop].to(processes.device, copy=processes.size > 1) for tensor in tensors]
+    own = [tensor[span.start : span.stop].to(processes.device) for tensor in tensors]
     return Rows(own if scaling is None else [scaling.apply(own[0]), *own[1:]], processes, span.start)
 
 

@@ -46,7 +46,7 @@ def test_uneven_and_empty_shards_match_one_process(name, direct, gathered, monke
 
 
 def test_coordinate_descent_refuses_rows_that_it_cannot_visit():
-    with pytest.raises(InputError, match="one process's memory"):
+    with pytest.raises(InputError, match="rows in memory"):
         prepared("coordinate", Limits(1e-4))
 
 

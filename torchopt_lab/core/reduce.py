@@ -1,15 +1,19 @@
 """The hook through which a solver passes every sum over rows."""
 
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.same_host import SameHost
+
 Reduce = Callable[[Tensor], Tensor]
 """Adds a tensor up over all processes. Each must make the same calls in the same order, whatever rows it holds."""
 
-_GATHERED_BYTES = 2**20
-"""Above this, in all processes together, the bytes sent matter more than the rounds of messages."""
+_LOCAL_PROCESSES = 8
+"""Among more, one process that adds up for all would be slower than an all-reduce."""
+_same_host: WeakKeyDictionary[object, SameHost | None] = WeakKeyDictionary()
 
 
 def one_process(total: Tensor) -> Tensor:
@@ -18,14 +22,14 @@ def one_process(total: Tensor) -> Tensor:
 
 def all_processes(total: Tensor) -> Tensor:
     """The sum over the default `torch.distributed` group."""
-    own, count = total.clone(memory_format=torch.contiguous_format), torch.distributed.get_world_size()
-    if count * own.nbytes > _GATHERED_BYTES or not own.is_cpu or not own.numel():
-        torch.distributed.all_reduce(own)
-        return own
-    # On CPUs a small sum waits mostly for its rounds of messages, and gathering takes half as many.
-    parts = own.new_empty(count, *own.shape)
-    torch.distributed.all_gather(list(parts), own)
-    return parts.sum(0, dtype=own.dtype)
+    own, group = total.clone(memory_format=torch.contiguous_format), torch.distributed.group.WORLD
+    if own.is_cpu and torch.distributed.get_world_size() <= _LOCAL_PROCESSES:
+        if group not in _same_host:
+            _same_host[group] = SameHost.connected()
+        if (link := _same_host[group]) is not None:
+            return link.add_up_(own) if own.numel() else own
+    torch.distributed.all_reduce(own)
+    return own
 
 
 def together(reduce: Reduce, *totals: Tensor) -> list[Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.reduce import one_process, together
-from torchopt_lab.linalg.cholesky import retried_cholesky
+from torchopt_lab.linalg.cholesky import cholesky_solver, retried_cholesky
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
 from torchopt_lab.svm.problem import Problem
 
@@ -26,6 +26,10 @@ _LEAST_RELATIVE_WIDTH = 1e-10
 """But a typical row's curvature stays within the reciprocal of this times R's, so that rounding does not lose R."""
 _EQUALITY_ACCURACY = 1e-4
 """Of conjugate gradients in one round of that method. The next round corrects what is left."""
+
+
+def is_active(problem: Problem, slacks: Tensor, width: Tensor) -> Tensor:
+    return (slacks > 0) & (slacks < width) & (problem.costs > 0)
 
 
 class ActiveSet:
@@ -45,10 +49,6 @@ class ActiveSet:
         self._intercept_shift = (lacking * problem.mean_cost)[:, None] * (1 - problem.penalised)
         self._row_curvature = problem.total_variance * problem.mean_cost
 
-    @classmethod
-    def of(cls, problem: Problem, slacks: Tensor, width: Tensor) -> "ActiveSet":
-        return cls(problem, (slacks > 0) & (slacks < width) & (problem.costs > 0))
-
     def pick(self, values: Tensor) -> Tensor:
         """From one value for each of the process's rows to one for each row of `self.problem`."""
         return values if self._index is None else values.gather(1, self._index.expand(len(values), -1))
@@ -66,7 +66,7 @@ class ActiveSet:
             hessian = self._gram / width[..., None]
             hessian.diagonal(dim1=1, dim2=2).mul_(1 + _FIRST_SHIFT).add_(ridge)
             factor = retried_cholesky(hessian, _SHIFTS)
-            return lambda rhs: torch.cholesky_solve(rhs[..., None], factor)[..., 0]
+            return cholesky_solver(factor)
         curvatures, diagonal = self.costs / width, self._gram / width + ridge
         # Few rows leave most eigenvalues at 1. Scaling would scatter them, so only the heavy columns are scaled.
         few_rows = (self.count < diagonal.shape[1])[:, None]

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchopt_lab.core import checks
 from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.processes import ALONE
 from torchopt_lab.core.sparse import is_sparse
@@ -33,7 +34,7 @@ def build_problem(inputs: Inputs, fit_intercept: bool) -> Problem:
     count, width = inputs.total_rows, inputs.X.shape[-1]
     wide = count < width and count <= MAX_DENSE_WIDTH
     if not inputs.is_whole and count * width <= (COPIED_CELLS if wide else _SMALL_CELLS):
-        inputs = _gathered(inputs)
+        inputs = gathered(inputs)
     X, signs, costs, reduce = inputs.X, inputs.signs, inputs.costs.detach(), inputs.processes.reduce
     if isinstance(X, StreamedMatrix):
         # Streamed columns arrive standardised, so an offset would only slow every pass.
@@ -113,7 +114,10 @@ def _mapped(points: Tensor, matrix: Tensor) -> Tensor:
     return torch.cat([points[..., :-1] @ matrix, points[..., -1:]], -1)
 
 
-def _gathered(inputs: Inputs) -> Inputs:
+def gathered(inputs: Inputs) -> Inputs:
+    """With all the rows in every process."""
+    checks.check_memory("Gathering X", 24 * inputs.total_rows * inputs.X.shape[-1], "Use method='newton'.")
+
     def whole(own: Tensor, dim: int) -> Tensor:
         return all_rows(own.double(), dim, inputs.first_row, inputs.total_rows, inputs.processes.reduce)
 

@@ -20,9 +20,9 @@ from torchopt_lab.core.errors import LimitWarning
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, run, watch
 from torchopt_lab.core.sparse import is_sparse
-from torchopt_lab.svm.active_set import ActiveSet
+from torchopt_lab.svm.active_set import ActiveSet, is_active
 from torchopt_lab.svm.intercept import optimal_interval
-from torchopt_lab.svm.newton import Newton, NewtonState, kkt_point
+from torchopt_lab.svm.newton import Newton, NewtonState
 from torchopt_lab.svm.problem import Problem
 
 _ROUNDS = 8
@@ -88,17 +88,14 @@ class _Solution(torch.autograd.Function):
 def _adjoint(solved: Solved, weight_gradient: Tensor, bias_gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """X's gradient, of rank two, as its factors (batch, 2, n) and (batch, 2, p); and the costs' gradient."""
     problem, state = solved.problem, solved.exact_state()
-    slacks = problem.slacks(state.point)
-    active = ActiveSet.of(problem, slacks, state.width)
-    multipliers = kkt_point(problem, active, state.point, slacks, state.width).multipliers.clamp(0, 1)
-
+    multipliers, on_margin = state.predicted, is_active(problem, problem.slacks(state.point), state.width)
     # An intercept in the middle of an interval follows the rows at its ends, and no row is on the margin.
     interval = optimal_interval(problem, state.best)
-    if interval.exists.any():
-        active = ActiveSet(problem, active.mask & ~interval.exists[:, None])
+    active = ActiveSet(problem, on_margin & ~interval.exists[:, None])
     bias_gradient = bias_gradient[:, None] * problem.fit_intercept
     centred = weight_gradient - bias_gradient * problem.mean_row
-    incoming = torch.cat([problem.in_basis(centred), bias_gradient], 1)
+    inside = problem.in_basis(centred)
+    incoming = torch.cat([inside, bias_gradient], 1)
     through_ends = bias_gradient * interval.ends * problem.signs
     incoming = incoming - problem.transposed_times(through_ends)
 
@@ -106,7 +103,8 @@ def _adjoint(solved: Solved, weight_gradient: Tensor, bias_gradient: Tensor) -> 
     adjoint_duals = active.place(adjoint_multipliers) * problem.costs - through_ends
     by_row = torch.stack([multipliers * problem.costs, adjoint_duals], 1) * problem.signs[:, None]
     # Outside the rows' span only the penalty acts, so that part of the incoming gradient passes unchanged.
-    outside = centred - problem.in_features(problem.in_basis(centred))
-    adjoint_weight = problem.in_features(adjoint[:, :-1]) + outside
+    adjoint_weight = (
+        adjoint[:, :-1] if problem.basis is None else centred + problem.in_features(adjoint[:, :-1] - inside)
+    )
     by_column = torch.stack([adjoint_weight, problem.in_features(state.best[:, :-1])], 1)
     return by_row, by_column, problem.times(adjoint) * multipliers * ~active.mask

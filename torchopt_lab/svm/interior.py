@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.linalg.cholesky import shifted_cholesky
+from torchopt_lab.linalg.cholesky import cholesky_solver, shifted_cholesky
 from torchopt_lab.svm.problem import Problem
 
 WIDTH = 1e-4
@@ -55,7 +55,7 @@ class _NormalEquations:
         self._scaling = self._ratios.sum(1, keepdim=True).add_(WIDTH).reciprocal_()
         matrix = (transposed * (costs * self._scaling)) @ transposed.mT
         matrix.diagonal(0, 1, 2).add_(ridge)
-        self._factor = shifted_cholesky(matrix)
+        self._solve = cholesky_solver(shifted_cholesky(matrix))
         self._residual = 1 - iterate.point @ transposed - WIDTH * self._u
         self._penalty_gradient = ridge * iterate.point
 
@@ -64,7 +64,7 @@ class _NormalEquations:
         residual = self._residual + targets[:, :1] - targets[:, 1:]
         duals = self._costs * self._u.addcmul(residual, self._scaling)
         rhs = duals @ self._transposed.mT - self._penalty_gradient
-        d_point = torch.cholesky_solve(rhs.mT, self._factor).mT
+        d_point = self._solve(rhs[:, 0])[:, None]
         d_multipliers = (residual - d_point @ self._transposed) * self._scaling * self._signs
         d_slacks = (targets - self._slacks).addcmul_(self._ratios, d_multipliers, value=-1)
         return _Variables(d_point, d_multipliers, d_slacks)

@@ -19,7 +19,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,7 +27,7 @@ from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.state import checkpointed
 from torchopt_lab.svm import certificate, interior
-from torchopt_lab.svm.active_set import ActiveSet
+from torchopt_lab.svm.active_set import ActiveSet, is_active
 from torchopt_lab.svm.line_search import line_search
 from torchopt_lab.svm.problem import Problem, dots
 
@@ -86,25 +85,11 @@ class NewtonState:
     decrement: Tensor = field(default_factory=lambda: torch.empty(0))
     """Of the last step. Checkpoints of format 1 lack it and `predicted`: see `with_true_multipliers`."""
     predicted: Tensor = field(default_factory=lambda: torch.empty(0))
-    """v, for this process's rows."""
+    """v, for this process's rows. Those of an exact item are its optimal multipliers."""
 
     def transformed(self, change: Callable[[Tensor], Tensor]) -> "NewtonState":
         """With a change of coordinates applied to its points."""
         return replace(self, best=change(self.best), point=change(self.point))
-
-
-class KKTPoint(NamedTuple):
-    """The solution if the active rows are those on the margin."""
-
-    point: Tensor
-    multipliers: Tensor
-
-
-def kkt_point(problem: Problem, active: ActiveSet, point: Tensor, slacks: Tensor, width: Tensor) -> KKTPoint:
-    multipliers = (slacks / width).clamp_(0, 1)
-    descent = problem.transposed_times(multipliers * problem.costs) - point * problem.penalised
-    step, change = active.solve_kkt(descent, active.pick(slacks), width, _KKT_ROUNDS)
-    return KKTPoint(point + step, multipliers.add_(active.place(change)))
 
 
 def with_true_multipliers(problem: Problem, state: NewtonState) -> NewtonState:
@@ -203,6 +188,7 @@ def _step(problem: Problem, state: NewtonState, tol: float) -> NewtonState:
     direction.masked_fill_(state.exact[:, None], 0.0)
     rates, decrement = problem.times(direction), dots(descent, direction)
     length = line_search(problem, state.point, direction, slacks, rates, width, first_slope=-decrement)
+    predicted = multipliers.addcmul_(shares, rates.div_(width), value=-1).clamp_(0, 1)
     return replace(
         state,
         point=torch.addcmul(state.point, length[:, None], direction),
@@ -210,7 +196,7 @@ def _step(problem: Problem, state: NewtonState, tol: float) -> NewtonState:
         smoothed=smoothed.masked_fill(shrinking, math.inf),
         active_count=torch.where(shrinking, active_count, state.active_count),
         decrement=decrement,
-        predicted=multipliers.addcmul_(shares, rates.div_(width), value=-1).clamp_(0, 1),
+        predicted=state.predicted.where(state.exact[:, None], predicted) if any_trying else predicted,
     )
 
 
@@ -234,8 +220,12 @@ def _curvature_shares(scaled: Tensor, multipliers: Tensor, predicted: Tensor, wi
 
 
 def _try_kkt_point(problem: Problem, state: NewtonState, slacks: Tensor, trying: Tensor) -> NewtonState:
-    active = ActiveSet.of(problem, slacks, state.width)
-    point, unclipped = kkt_point(problem, active, state.point, slacks, state.width)
+    """That is the solution if the active rows are those on the margin."""
+    active = ActiveSet(problem, is_active(problem, slacks, state.width))
+    smoothed = (slacks / state.width).clamp_(0, 1)
+    descent = problem.transposed_times(smoothed * problem.costs) - state.point * problem.penalised
+    step, change = active.solve_kkt(descent, active.pick(slacks), state.width, _KKT_ROUNDS)
+    point, unclipped = state.point + step, smoothed.add_(active.place(change))
     # Just beyond the margin, since a huge C would magnify the rounding errors that fall short of it.
     residual = problem.total(active.problem.slacks(point).square_().mul_(active.members)).sqrt()
     point = point * (1 + _ROUNDING + 2 * residual.clamp(max=_EXACT))[:, None]
@@ -247,7 +237,11 @@ def _try_kkt_point(problem: Problem, state: NewtonState, slacks: Tensor, trying:
     violation = problem.total((complementarity + dual_infeasibility) * (problem.costs > 0))
     exact = (violation <= _EXACT * (active.count + 1)) & (bound >= (1 - _EXACT) * value)
     # An exact point wins even over one that rounding makes look better.
-    state = replace(state, objective=state.objective.masked_fill(exact, math.inf), exact=exact)
+    objective, predicted = (
+        state.objective.masked_fill(exact, math.inf),
+        multipliers.where(exact[:, None], state.predicted),
+    )
+    state = replace(state, objective=objective, predicted=predicted, exact=exact)
     return _improved(state, point, value, bound)
 
 

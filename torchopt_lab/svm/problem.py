@@ -9,6 +9,7 @@ neither the problem nor its solution, and keeps a column with a large mean from 
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -236,7 +237,7 @@ class Problem:
         intercept = (model.bias + (model.weight * self.mean_row).sum(1)) * self.fit_intercept
         return torch.cat([self.in_basis(model.weight.double()), intercept[:, None]], 1)
 
-    @property
+    @cached_property
     def mean_row(self) -> Tensor:
         """The centre in the user's variables."""
         center = self.in_features(self.center)

@@ -78,10 +78,13 @@ def prepare(
 ) -> Prepared[SVMResult]:
     """All processes call it together, each with its own rows."""
     device, name = inputs.signs.device, auto.first_method(inputs) if method.name == "auto" else method.name
+    reduce = inputs.processes.reduce
     if warm_start is not None:
         warm_start = read_linear_start(warm_start, inputs.shape, inputs.X.shape[-1], device)
     if name == "coordinate" and not inputs.is_whole:
-        raise InputError("method='coordinate' needs all the rows in one process's memory. Use 'auto' or 'newton'.")
+        if not isinstance(inputs.X, Tensor):
+            raise InputError("method='coordinate' needs all the rows in memory. To stream them, use 'auto'.")
+        inputs = coordinates.gathered(inputs)
     centred = cache(partial(coordinates.build_problem, inputs, fit_intercept))
     with solving(device):
         first = coordinates.build_by_rows(inputs, fit_intercept) if name == "coordinate" else centred()
@@ -121,7 +124,6 @@ def prepare(
         return state if isinstance(state, DualState) else change(centred(), state)
 
     stored, restored = partial(moved, coordinates.to_checkpoint), partial(moved, coordinates.from_checkpoint)
-    reduce = inputs.processes.reduce
     return Prepared(solver, finish, aim, device, reduce, to_checkpoint=stored, from_checkpoint=restored)
 
 
