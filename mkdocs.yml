@@ -25,6 +25,7 @@ nav:
       - interpretable.md
       - selecting.md
       - sparse-regression.md
+      - classifying.md
       - svm.md
       - knapsack.md
       - cutting-planes.md

@@ -39,6 +39,7 @@ def tables():
         "sensors": rows.mask(rows > 1.5).assign(date=np.tile(days[:30], 2), station=np.repeat(regions[:2], 30)),
         "hitters": rows.assign(Salary=rows.sum(axis=1)),
         "forest": rows.assign(Cover_Type=np.where(rows.a > 0, "aspen", "pine")),
+        "nouns": pd.DataFrame({"category": ["plant", "animal"] * 15, "gloss": ["a tall tree", "a small fish"] * 15}),
         "customers": rows.assign(churned=np.where(rows.a > 0, "yes", "no")),
         "new": rows[:5],
         "geyser": rows,

@@ -30,8 +30,8 @@ _CONVERGED = 1e-13
 """A duality measure far below h^2, at which it is clear on which piece of the hinge each row lies."""
 _FIRST_MULTIPLIER, _FIRST_SLACK = 0.5, 2.0
 """The middle of u's range, and the slacks that then put the start on u s = (1 - u) e = 1."""
-_STEP_MARGIN = 1.005
-"""A step goes the reciprocal of this, 99.5%, of the way to the boundary."""
+_LEAST_MARGIN, _MOST_MARGIN = 1e-5, 5e-3
+"""A step stops about this part short of the boundary: less as mu falls, so that the end is superlinear."""
 
 
 class _Variables(NamedTuple):
@@ -93,7 +93,7 @@ def solve(problem: Problem) -> tuple[Tensor, Tensor]:
         # The corrector aims at sigma mu, with sigma = (mu_affine / mu)^3, less the predictor's second-order error.
         products = mu_affine**3 / mu**2 - affine.multipliers * affine.slacks
         direction = equations.direction(products / iterate.multipliers)
-        length = _step_length(iterate, direction, _STEP_MARGIN)
+        length = _step_length(iterate, direction, 1 + mu.sqrt().clamp(_LEAST_MARGIN, _MOST_MARGIN))
         running = mu > _CONVERGED
         pairs = zip(iterate, direction, strict=True)
         iterate = _Variables(*(torch.where(running, old.addcmul(length, change), old) for old, change in pairs))
@@ -109,7 +109,7 @@ def _duality_measure(multipliers: Tensor, slacks: Tensor) -> Tensor:
     return (multipliers * slacks).mean((1, 2), keepdim=True)
 
 
-def _step_length(iterate: _Variables, direction: _Variables, margin: float) -> Tensor:
+def _step_length(iterate: _Variables, direction: _Variables, margin: Tensor | float) -> Tensor:
     """The longest step, up to 1, that could be `margin` times as long before a multiplier or a slack is negative."""
     rates = torch.minimum(direction.multipliers / iterate.multipliers, direction.slacks / iterate.slacks)
     return 1 / (rates.amin((1, 2), keepdim=True) * -margin).clamp(min=1)

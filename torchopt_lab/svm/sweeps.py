@@ -29,6 +29,8 @@ _NEAR = 0.2
 """From a known point, the first round leaves out the rows that lie further than this beyond its margin."""
 _AVERAGED = 4
 """The k-th iterate of a round gets this over k as its weight in their average, which is far nearer the optimum."""
+_CACHED_ROWS, _RUN = 2**14, 8
+"""More rows than the first leave the cache, and are then visited so many in a row."""
 _AHEAD = 6
 """Rows are fetched this many visits before their turn."""
 
@@ -117,11 +119,14 @@ def _bound(matrix: Matrix, signs: Array, duals: Array, has_intercept: bool, scra
 
 @inner
 def _shuffle(order: Array, count: int, state: int) -> int:
-    """Fisher and Yates's, by a linear congruential generator with Knuth's constants."""
-    for last in range(count - 1, 0, -1):
+    """Fisher and Yates's, by a linear congruential generator with Knuth's constants. Long lists move in runs."""
+    run = _RUN if count > _CACHED_ROWS else 1
+    for last in range(count // run - 1, 0, -1):
         state = state * 6364136223846793005 + 1442695040888963407
         other = ((state >> 33) & 0x7FFFFFFF) * (last + 1) >> 31
-        order[last], order[other] = order[other], order[last]
+        for step in range(run):
+            here, there = last * run + step, other * run + step
+            order[here], order[there] = order[there], order[here]
     return state
 
 
