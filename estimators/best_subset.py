@@ -196,6 +196,12 @@ class _BestSubset(LinearEstimator):
             if levels and name in names(result.support.tolist())
         ]
         notes += remarks(found, criterion, [self._variables[place].name for place in owners])
+        if self._is_logistic and found.data is data:
+            notes += [
+                f"One value of {self._term_names()[term]} always comes with the same class, so only the ridge limits "
+                "its coefficient, and its standard error means little."
+                for term in data.deciding(result.support)
+            ]
         if found.data is not data:
             notes.append(f"The classes are separable or nearly so. A ridge of {_SEPARABLE_RIDGE:g} tempers the fit.")
         return Findings(

@@ -14,7 +14,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.validation import check_is_fitted
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.errors import InputError, LimitWarning
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import accept
 from torchopt_lab.estimators.classifying.tuning import Trials
@@ -52,12 +52,13 @@ class SVMClassifier(ClassifierMixin, LinearEstimator):
         intercept_: For each row of `coef_`.
         C_: The C that was used.
         scheme_: The scheme that was used.
+        cut_short_: Whether `time_limit` ended the choice of C.
         result_: The `MulticlassResult`. `save` does not keep it.
 
     Examples:
-        >>> size = pd.DataFrame({"height": np.arange(30.0)})
-        >>> model = SVMClassifier().fit(size, np.repeat(["low", "middle", "high"], 10))
-        >>> model.scheme_, model.predict(size[5::10]).tolist()
+        >>> size = pd.DataFrame({"height": np.arange(60) / 20})
+        >>> model = SVMClassifier().fit(size, np.repeat(["low", "middle", "high"], 20))
+        >>> model.scheme_, model.predict(size[10::20]).tolist()
         ('ovo', ['low', 'middle', 'high'])
     """
 
@@ -92,6 +93,10 @@ class SVMClassifier(ClassifierMixin, LinearEstimator):
             InputError: If a setting is out of range, a cell or label is missing, or there is only one class.
         """
         accept(self.solve(X, y, sample_weight), type(self).__name__)
+        if self.cut_short_:
+            warnings.warn(
+                f"time_limit ended the choice of C at {max(self._path):g}. Raise it.", LimitWarning, stacklevel=2
+            )
         return self
 
     def solve(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> MulticlassResult:
@@ -112,9 +117,9 @@ class SVMClassifier(ClassifierMixin, LinearEstimator):
         if len(classes) == 2:
             scheme = "ovo"
         elif scheme == "auto":
-            scheme = trials.scheme(C or 10 * trials.unit, budget.share(_SCHEME_SHARE))
-        path = trials.path(scheme, budget.share(_PATH_SHARE)) if C is None else {}
-        C = C or max(path, key=path.__getitem__, default=trials.unit)
+            scheme = trials.scheme(C or 10.0 ** (trials.units.of_columns + 1), budget.share(_SCHEME_SHARE))
+        path, self.cut_short_ = trials.path(scheme, budget.share(_PATH_SHARE)) if C is None else ({}, False)
+        C = C or (max(path, key=path.__getitem__) if path else 10.0**trials.units.of_columns)
         self.result_ = trials.fit(data, scheme, C, budget)
         self.classes_, self.scheme_, self.C_, self._path = classes, scheme, C, path
         self.coef_, self.intercept_ = (part.cpu().numpy() for part in self.result_.solution)
@@ -146,6 +151,7 @@ class SVMClassifier(ClassifierMixin, LinearEstimator):
         return super().stored() | {
             "model": [torch.from_numpy(self.coef_), torch.from_numpy(self.intercept_)],
             "chosen": [self.scheme_, self.C_, self._path],
+            "cut_short": self.cut_short_,
         }
 
     @classmethod
@@ -153,6 +159,7 @@ class SVMClassifier(ClassifierMixin, LinearEstimator):
         own = super().restored(stored)
         own.coef_, own.intercept_ = (part.numpy() for part in stored["model"])
         own.scheme_, own.C_, own._path = stored["chosen"]
+        own.cut_short_ = stored.get("cut_short", False)
         return own
 
     def __sklearn_is_fitted__(self) -> bool:

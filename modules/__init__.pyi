@@ -12,6 +12,7 @@ from .lewis import LewisWeights as LewisWeights
 from .lewis import LpRegression as LpRegression
 from .linear import LinearPredictor as LinearPredictor
 from .logistic import SparseLogisticRegression as SparseLogisticRegression
+from .low_rank import LowRankCompletion as LowRankCompletion
 from .maxcut import MaxCutSDP as MaxCutSDP
 from .multiclass import MulticlassSVM as MulticlassSVM
 from .nnls import NNLS as NNLS

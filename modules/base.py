@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchopt_lab.core import checks
@@ -24,3 +25,8 @@ def feature_matrix(name: str, value: Any, rows: int | None = None, per: str = "r
     if matrix.shape[1] == 0 or (cols is not None and matrix.shape[1] != cols):
         raise InputError(f"{name} needs {cols or 'one or more'} columns, but has {matrix.shape[1]}.")
     return matrix
+
+
+def batches(*inputs: tuple[Tensor | float | None, int]) -> list[torch.Size]:
+    """The batch shapes of those that are tensors, each given with the number of its own last dimensions."""
+    return [value.shape[: value.ndim - own] for value, own in inputs if isinstance(value, Tensor)]

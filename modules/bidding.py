@@ -59,6 +59,7 @@ class RoSBidder(StoredModel):
     lowest_slack: Tensor
     _offered: Tensor | None
     _active: Tensor | None
+    _changes_state = ("forward", "bid", "update", "reset", "fit")
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Matrix completion as a model."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchopt_lab.completion.model import Factors
-from torchopt_lab.completion.observed import MAX_SIZE, Observed, pattern_of, warn_if_lines, with_columns
+from torchopt_lab.completion.observed import MAX_SIZE, Observed, pattern_of, warn_if_batch, warn_if_lines, with_columns
 from torchopt_lab.completion.parameters import TRAINABLE, Parameters
 from torchopt_lab.completion.problem import feature_matrix, features_for_call, read_problem
 from torchopt_lab.completion.rows import FoldedRows
@@ -17,7 +18,7 @@ from torchopt_lab.completion.sphere import PUBLISHED_ANGLE
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.precision import solving
+from torchopt_lab.core.precision import real_dtype, solving
 from torchopt_lab.core.storage import StoredModel
 from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.modules.base import hold
@@ -158,6 +159,7 @@ class MatrixCompletion(StoredModel):
             InputError: If there are no entries, a shape does not match, or the fit would not fit in memory.
         """
         warn_if_lines(observed)
+        warn_if_batch(observed)
         budget, observed = Budget(self._limits), with_columns(observed, self.n_cols)
         row_features = features_for_call("row_features", self.row_features, row_features, observed.shape[0], "row")
         problem = read_problem(
@@ -275,6 +277,12 @@ class MatrixCompletion(StoredModel):
 
     def extra_repr(self) -> str:
         return f"n_cols={self.n_cols}, rank={self.rank}, method={self._method.name!r}"
+
+    def _batch_dims(self) -> Mapping[str, int]:
+        return {"observed": 1} if self.row_features is None else {}
+
+    def _blank(self, observed: Tensor, features: Tensor | None = None, row_features: Tensor | None = None) -> Tensor:
+        return observed.new_empty(observed.shape, dtype=real_dtype(observed))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

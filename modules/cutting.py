@@ -54,6 +54,8 @@ class CuttingPlanes(Layer):
         tensor([4.])
     """
 
+    _calls_user_code = True
+
     def __init__(
         self,
         objective: Callable[..., Tensor],

@@ -27,7 +27,7 @@ class DecomposableMinimizer(Layer):
     Args:
         terms: A `torchopt_lab.decomposable.Terms`, or a list of them.
         box: Finite `(low, high)`, each a number or a vector. The bound holds within the box only.
-        ridge: Zero, a positive number or a scalar tensor.
+        ridge: Zero or more. A tensor's dimensions are batch dimensions.
         method: `bundle`, or the published `selective` (Padmanabhan 2023, chapter 4), which queries fewer terms.
         tol: The relative gap that counts as optimal.
         max_iter: By default 500 rounds of `bundle`, or 5,000 of `selective`.
@@ -49,6 +49,7 @@ class DecomposableMinimizer(Layer):
 
     box: Tensor
     ridge: Tensor | float
+    _calls_user_code = True
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class DecomposableMinimizer(Layer):
         super().__init__()
         self.terms = as_groups(terms)
         hold(self, "box", read_box(box, self.terms))
-        hold(self, "ridge", checks.penalty("ridge", ridge))
+        hold(self, "ridge", checks.penalty("ridge", ridge, per_item=True))
         self.method = checks.one_of("method", method, METHODS)
         self._limits = Limits(tol, MAX_ITER[method] if max_iter is None else max_iter, time_limit)
         self._layout = Layout(self.terms, self.box.shape[1])
@@ -96,5 +97,5 @@ class DecomposableMinimizer(Layer):
         self, parameters: Sequence[TensorLike | float], warm_start: TensorLike | None
     ) -> tuple[Batch, DecomposableResult]:
         budget = Budget(self._limits)
-        batch = Batch(self.terms, self._layout, self.box, parameters)
+        batch = Batch(self.terms, self._layout, self.box, parameters, self.ridge)
         return batch, minimize(batch, self.ridge, self.method, budget, warm_start)

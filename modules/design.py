@@ -1,5 +1,7 @@
 """D-optimal experimental design as a layer."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from torchopt_lab.core import checks
@@ -48,6 +50,8 @@ class DOptimalDesign(Layer):
         >>> DOptimalDesign(runs=6)(parabola)
         tensor([2, 0, 2, 0, 2])
     """
+
+    _own_dims: ClassVar = {"X": 2}
 
     def __init__(
         self,

@@ -1,5 +1,7 @@
 """The minimum-volume covering ellipsoid as a layer."""
 
+from typing import ClassVar
+
 from torchopt_lab.core.inputs import read_matrix
 from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
@@ -44,6 +46,8 @@ class CoveringEllipsoid(Layer):
         >>> ellipsoid.center, ellipsoid.axes()[0]
         (tensor([2., 1.]), tensor([2.8284, 1.4142]))
     """
+
+    _own_dims: ClassVar = {"X": 2}
 
     def __init__(
         self,

@@ -1,12 +1,15 @@
 """Lewis weights and l_p regression as layers."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.layer import Layer
-from torchopt_lab.core.linear import LinearModel
+from torchopt_lab.core.linear import LinearModel, blank_model
 from torchopt_lab.core.loop import Budget, Limits
+from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.lewis.regression import LpResult, Regression
@@ -40,6 +43,8 @@ class LewisWeights(Layer):
         >>> LewisWeights(p=1)(torch.tensor([[1.0, 0.0], [3.0, 0.0], [0.0, 5.0]]))
         tensor([0.2500, 0.7500, 1.0000])
     """
+
+    _own_dims: ClassVar = {"A": 2}
 
     def __init__(
         self,
@@ -111,6 +116,8 @@ class LpRegression(Layer):
         LinearModel(weight=tensor([2.]), bias=tensor(1.))
     """
 
+    _own_dims: ClassVar = {"X": 2, "y": 1}
+
     def __init__(
         self,
         p: float,
@@ -153,3 +160,6 @@ class LpRegression(Layer):
 
     def extra_repr(self) -> str:
         return f"p={self._regression.p:g}, fit_intercept={self._regression.fit_intercept}"
+
+    def _blank(self, X: Tensor, y: Tensor) -> LinearModel:
+        return blank_model(X, [y.shape[:-1]], real_dtype(X))

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.labels import ClassWeight, class_weights
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Limits
+from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.logistic.solve import METHODS, Classification, labelled
 from torchopt_lab.modules.subset import SubsetLayer
@@ -25,7 +27,7 @@ class SparseLogisticRegression(SubsetLayer):
 
     Args:
         k: Any whole number from 0. The bias does not count.
-        ridge: Zero or more; a scalar tensor can be learned. At zero, separable classes are refused.
+        ridge: Zero or more, as for `SparseRegression`. At zero, separable classes are refused.
         fit_intercept: Whether to fit the bias b, which is not penalised.
         method: `tree` (branch and bound), or `swaps` (no proof).
         groups: A group number for each column. A group is chosen whole, and k then counts groups.
@@ -70,6 +72,9 @@ class SparseLogisticRegression(SubsetLayer):
         settings = Settings(k, fit_intercept, method, include, exclude, seed=seed, groups=groups)
         super().__init__(settings, ridge, Limits(tol, max_iter, time_limit))
         self._class_weight = class_weights(class_weight)
+
+    def _dtype(self, X: Tensor, y: Tensor) -> torch.dtype:
+        return real_dtype(X)
 
     def _call(
         self,

@@ -1,5 +1,7 @@
 """The semidefinite relaxation of MaxCut as a layer."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from torchopt_lab.core import checks
@@ -45,6 +47,8 @@ class MaxCutSDP(Layer):
         >>> round(result.objective.item(), 4), layer.round(triangle, result.solution).value.item()
         (2.25, 2.0)
     """
+
+    _own_dims: ClassVar = {"C": 2}
 
     def __init__(
         self,

@@ -1,13 +1,17 @@
 """The linear support vector machine for many classes, as a layer."""
 
+from typing import Any, ClassVar
+
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.layer import Layer
+from torchopt_lab.core.linear import blank_model
 from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
-from torchopt_lab.modules.base import hold
+from torchopt_lab.modules.base import batches, hold
 from torchopt_lab.svm import multiclass
 from torchopt_lab.svm.multiclass import ClassWeights, MulticlassResult
 from torchopt_lab.svm.schemes import MODELS, OneVsOne, OneVsRest
@@ -20,7 +24,7 @@ class MulticlassSVM(Layer):
     The solution is differentiable in X, C and the sample weights, so it can be the head of a few-shot learner.
 
     Args:
-        C: A positive number or scalar tensor.
+        C: A positive number, or a tensor whose dimensions are batch dimensions.
         fit_intercept: Whether each model has an intercept. It is never penalised.
         scheme: `ovr` for one against the rest, or `ovo` for one against one, which can find a class between others.
         classes: How many there are; by default one more than the largest label.
@@ -49,6 +53,7 @@ class MulticlassSVM(Layer):
     """
 
     C: Tensor | float
+    _own_dims: ClassVar = {"X": 2, "y": 1, "sample_weight": 1, "C": 0}
 
     def __init__(
         self,
@@ -65,7 +70,7 @@ class MulticlassSVM(Layer):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        hold(self, "C", checks.penalty("C", C, allow_zero=False))
+        hold(self, "C", checks.penalty("C", C, allow_zero=False, per_item=True))
         self.fit_intercept, self.scheme = bool(fit_intercept), checks.one_of("scheme", scheme, MODELS)
         self.classes = None if classes is None else checks.whole_number("classes", classes, 2)
         self._class_weight = multiclass.checked_class_weights(class_weight)
@@ -117,6 +122,12 @@ class MulticlassSVM(Layer):
     def extra_repr(self) -> str:
         C = "tensor" if isinstance(self.C, Tensor) else f"{self.C:g}"
         return f"C={C}, fit_intercept={self.fit_intercept}, scheme={self.scheme!r}"
+
+    def _blank(self, X: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> OneVsRest | OneVsOne:
+        classes: Any = self.classes or y.max().long().item() + 1
+        count = classes if self.scheme == "ovr" else classes * (classes - 1) // 2
+        shapes = batches((y, 1), (sample_weight, 1), (self.C, 0))
+        return MODELS[self.scheme](*blank_model(X, shapes, real_dtype(X), count))
 
     def _solve(
         self, X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, warm_start: object

@@ -1,14 +1,18 @@
 """Non-negative least squares as a layer."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.layer import Layer
+from torchopt_lab.core.linear import blank_model
 from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
-from torchopt_lab.modules.base import hold
+from torchopt_lab.modules.base import batches, hold
 from torchopt_lab.nnls.problem import read_system
 from torchopt_lab.nnls.solve import Method, NNLSResult, prepare
 
@@ -21,7 +25,7 @@ class NNLS(Layer):
     solution is differentiable in A, b and the ridge, with its support held fixed.
 
     Args:
-        ridge: Zero, a positive number or a scalar tensor. Any positive value makes the solution unique.
+        ridge: Zero or more; a tensor's dimensions are batch dimensions. Any positive value makes the solution unique.
         method: `active-set`, or `si-nnls`, the SI-NNLS+ of Padmanabhan (2023, chapter 6), for A >= 0.
         block_size: For `si-nnls`: the columns in each step; by default an eighth of them.
         restart: For `si-nnls`: whether to restart each time the optimality residual has halved.
@@ -45,6 +49,7 @@ class NNLS(Layer):
     """
 
     ridge: Tensor | float
+    _own_dims: ClassVar = {"A": 2, "b": 1, "ridge": 0}
 
     def __init__(
         self,
@@ -59,7 +64,7 @@ class NNLS(Layer):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        hold(self, "ridge", checks.penalty("ridge", ridge))
+        hold(self, "ridge", checks.penalty("ridge", ridge, per_item=True))
         self._method = Method(method, block_size, bool(restart), seed)
         self._limits = self._method.limits(tol, max_iter, time_limit)
 
@@ -88,3 +93,6 @@ class NNLS(Layer):
     def extra_repr(self) -> str:
         ridge = "tensor" if isinstance(self.ridge, Tensor) else f"{self.ridge:g}"
         return f"ridge={ridge}, method={self._method.name!r}"
+
+    def _blank(self, A: Tensor, b: Tensor) -> Tensor:
+        return blank_model(A, batches((b, 1), (self.ridge, 0)), real_dtype(A, b)).weight

@@ -1,6 +1,7 @@
 """Semidefinite programs as a layer."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.layer import Layer
@@ -47,6 +48,8 @@ class SDP(Layer):
           <https://doi.org/10.1137/0802028>
         - S. Padmanabhan, "Some Problems in Conic, Nonsmooth, and Online Optimization", 2023, chapter 3.
     """
+
+    _own_dims: ClassVar = {"C": 2, "A": 3, "b": 1}
 
     def __init__(
         self,

@@ -1,18 +1,20 @@
 """Sparse regression as a layer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.layer import Layer
-from torchopt_lab.core.linear import LinearModel
+from torchopt_lab.core.linear import LinearModel, blank_model
 from torchopt_lab.core.loop import Budget, Limits
+from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
-from torchopt_lab.modules.base import hold
+from torchopt_lab.modules.base import batches, hold
 from torchopt_lab.subset.settings import Settings
 from torchopt_lab.subset.solve import Call, SubsetResult
 
@@ -21,12 +23,13 @@ class SubsetLayer(Layer):
     """What the best-subset layers share."""
 
     ridge: Tensor | float
+    _own_dims: ClassVar = {"X": 2, "y": 1, "sample_weight": 1, "ridge": 0}
 
     def __init__(self, settings: Settings, ridge: float | Tensor, limits: Limits) -> None:
         super().__init__()
         self._settings, self._limits = settings, limits
         self.k, self.fit_intercept, self.method = settings.k, settings.fit_intercept, settings.method
-        hold(self, "ridge", checks.penalty("ridge", ridge))
+        hold(self, "ridge", checks.penalty("ridge", ridge, per_item=True))
 
     def forward(self, X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None = None) -> LinearModel:
         """The solution of `solve`, with a warning if a limit stopped the proof.
@@ -92,6 +95,17 @@ class SubsetLayer(Layer):
     def extra_repr(self) -> str:
         return f"k={self.k}, method={self.method!r}"
 
+    def _batch_dims(self) -> Mapping[str, int]:
+        return {**self._own_dims, "y": 1 + self._settings.shared_support}
+
+    def _blank(self, X: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> LinearModel:
+        own = 1 + self._settings.shared_support
+        shapes = batches((y, own), (sample_weight, 1), (self.ridge, 0))
+        return blank_model(X, shapes, self._dtype(X, y), *y.shape[y.ndim - own : -1])
+
+    def _dtype(self, X: Tensor, y: Tensor) -> torch.dtype:
+        return real_dtype(X, y)
+
     def _call(
         self,
         X: MatrixLike,
@@ -118,7 +132,8 @@ class SparseRegression(SubsetLayer):
 
     Args:
         k: Any whole number from 0. The bias does not count.
-        ridge: Zero or more; a scalar tensor can be learned. Columns are not standardised.
+        ridge: Zero or more. A tensor can be learned, and its dimensions are batch dimensions.
+            Columns are not standardised.
         fit_intercept: Whether to fit the bias b, which is not penalised.
         method: `tree` (branch and bound), `swaps` (no proof), or cutting planes: `strong`, and the published `exact`
             and `stochastic`.

@@ -1,15 +1,18 @@
 """The linear support vector machine as a layer."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.labels import ClassWeight, class_weights
 from torchopt_lab.core.layer import Layer
-from torchopt_lab.core.linear import LinearModel
+from torchopt_lab.core.linear import LinearModel, blank_model
 from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
-from torchopt_lab.modules.base import hold
+from torchopt_lab.modules.base import batches, hold
 from torchopt_lab.svm.inputs import Inputs, read_inputs
 from torchopt_lab.svm.solve import Method, SVMResult, solve
 
@@ -21,7 +24,7 @@ class SVM(Layer):
     solution is differentiable in X, C and the sample weights, with the rows on the margin held fixed.
 
     Args:
-        C: A positive number or scalar tensor.
+        C: A positive number, or a tensor whose dimensions are batch dimensions.
         fit_intercept: Whether b is fitted or zero. It is never penalised.
         method: `auto` chooses between `newton`, on a smoothed hinge, and dual `coordinate` descent. `exact` and
             `stochastic` are the cutting planes of Bertsimas and Li.
@@ -51,6 +54,7 @@ class SVM(Layer):
     """
 
     C: Tensor | float
+    _own_dims: ClassVar = {"X": 2, "y": 1, "sample_weight": 1, "C": 0}
 
     def __init__(
         self,
@@ -66,7 +70,7 @@ class SVM(Layer):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        hold(self, "C", checks.penalty("C", C, allow_zero=False))
+        hold(self, "C", checks.penalty("C", C, allow_zero=False, per_item=True))
         self.fit_intercept = bool(fit_intercept)
         self._class_weight = class_weights(class_weight)
         self._method = Method(method, sample_size, seed)
@@ -117,6 +121,9 @@ class SVM(Layer):
     def extra_repr(self) -> str:
         C = "tensor" if isinstance(self.C, Tensor) else f"{self.C:g}"
         return f"C={C}, fit_intercept={self.fit_intercept}, method={self._method.name!r}"
+
+    def _blank(self, X: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> LinearModel:
+        return blank_model(X, batches((y, 1), (sample_weight, 1), (self.C, 0)), real_dtype(X))
 
     def _solve(
         self, X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, warm_start: LinearModel | None

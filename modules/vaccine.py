@@ -56,6 +56,8 @@ class VaccineAllocation(StoredModel):
         tensor([1])
     """
 
+    _changes_state = ("plan",)
+
     def __init__(
         self,
         sites: int = 100,

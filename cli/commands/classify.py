@@ -26,6 +26,8 @@ _CLASSES_SHOWN, _FEATURES_SHOWN, _SIGNS_SHOWN = 30, 10, 4
 """So that the report fits a screen."""
 _NO_INFLUENCE = 1e-9
 """A standardised weight below this is rounding, as of a constant column, and is not listed."""
+_FEW_REPEATS = 0.02
+"""A smaller share of repeated texts hardly moves the accuracy."""
 
 
 class _Fit(NamedTuple):
@@ -86,6 +88,7 @@ def run(job: Job) -> None:
         predicted = classes_of(fit.model, with_words(test.X, test_rows, vocabularies, new=bool(args.test)))
         confusion = _confusion(test.y, predicted, count)
     _measure(job, schema, fitted, confusion, _signs(fit, schema, vocabularies))
+    _note_repeats(job, known.take(~data.is_held), test_rows, texts)
     _describe(job, fit, schema)
     if args.save:
         fit.model.metadata["texts"] = [[*vocabulary] for vocabulary in vocabularies]
@@ -104,6 +107,14 @@ def _vocabulary(training: Source, column: str) -> tuple[Vocabulary, Any]:
     return learnt
 
 
+def _note_repeats(job: Job, training: Source, test: Source, columns: list[str]) -> None:
+    seen, tried = (list(zip(*(texts_of(rows, column) for column in columns), strict=True)) for rows in (training, test))
+    if (repeats := sum(map(set(seen).__contains__, tried))) > _FEW_REPEATS * len(tried):
+        job.report.note(
+            f"{repeats:,} of the rows that measure the accuracy repeat a training row's text, which flatters it."
+        )
+
+
 def _fit(job: Job, data: Split[Schema], words: list[Any]) -> _Fit:
     args, report, schema, y = job.args, job.report, data.schema, data.training.y
     X, count = side_by_side(data.scaling.apply(data.training.X), words), len(schema.classes)
@@ -120,6 +131,8 @@ def _fit(job: Job, data: Split[Schema], words: list[Any]) -> _Fit:
     basis = " and ".join(["standardised columns"] * bool(schema.feature_names) + ["TF-IDF"] * bool(words))
     chosen = " by cross-validation" if args.C == "cv" else ""
     report.say(f"The fit, on {basis} with C = {machine.C_:g}{chosen}: {report.outcome(result)}")
+    if machine.cut_short_:
+        report.note(f"--time-limit ended the choice of C at {machine.path_.index[-1]:g}, and a larger C may do better.")
     report.record(classes=schema.classes, rows=len(y), words=vocabulary, C=machine.C_, method=result.method)
     report.record(scheme="ovo" if paired else "ovr")
 
@@ -178,6 +191,10 @@ def _measure(job: Job, schema: Schema, fitted: Tensor, confusion: Tensor, signs:
         f"Accuracy on the {sum(sizes):,} {which} rows: {accuracy:.1%}, "
         f"against {baseline:.1%} for always answering {schema.classes[commonest]}"
     )
+    if not job.args.balanced and (fitted.sum(0) > 0).sum() == 1:
+        report.note(
+            f"The model always answers {schema.classes[int(fitted.sum(0).argmax())]}. Try --balanced, or --C cv."
+        )
     if sizes[-1]:
         report.note(f"{sizes[-1]:,} test row(s) have a class that no training row has, and count as wrong.")
     report.record(accuracy=accuracy, baseline_accuracy=baseline, held_out=0 if confusion is fitted else sum(sizes))

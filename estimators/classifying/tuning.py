@@ -13,6 +13,7 @@ from torchopt_lab.core import randomness
 from torchopt_lab.core.loop import Budget, watch
 from torchopt_lab.core.sparse import is_sparse, take_rows
 from torchopt_lab.svm import multiclass
+from torchopt_lab.svm.blocks import as_block
 from torchopt_lab.svm.multiclass import Classes, MulticlassResult
 from torchopt_lab.svm.schemes import OneVsOne, OneVsRest
 from torchopt_lab.svm.solve import Method
@@ -25,10 +26,21 @@ _SCHEME_ROWS = 20_000
 """The schemes are compared on a sample of at most this many."""
 _MOST_PAIRED_CLASSES, _MOST_PAIRED_COLUMNS = 40, 1000
 """Beyond these, pairs make too many models; and with many columns, planes can part any class from the rest."""
-_DECADES = range(-2, 5)
-"""C is tried at 1 and 3 times these powers of ten, over the rows' mean squared length."""
+_ROWS_PER_COLUMN = 10
+"""With so many, pairs have little to overfit, and are taken for any gain."""
+_LOWEST, _HIGHEST = -2, 4
+"""C is tried at 1 and 3 times the powers of ten from this far below `Units.of_rows` to this far above `of_columns`."""
+_ROUNDING = 1e-13
 _PATIENCE = 3
-"""The path ends after so many values of C in a row do worse than the best."""
+"""The path ends after so many values of C in a row do worse than the best, or twice as many do no better."""
+
+
+class Units(NamedTuple):
+    """Powers of ten for C, at which a typical row's cost and its pull on the weights are alike."""
+
+    of_rows: int
+    of_columns: int
+    """If all the columns were as small as most. It is higher where a few dwarf the others."""
 
 
 class Fold(NamedTuple):
@@ -49,11 +61,22 @@ class Trials:
         return multiclass.solve(costly, scheme, self.fit_intercept, self.method, budget, start)
 
     @cached_property
-    def unit(self) -> float:
-        """The C at which a typical row's cost and its pull on the weights are alike, as a power of ten."""
-        X = self.data.X
-        square = X.values().square().sum() / len(X) if is_sparse(X) else X.var(0, correction=0).sum()
-        return 10.0 ** -round(math.log10(square.item() or 1.0))
+    def units(self) -> Units:
+        X, costs = self.data.X, self.data.costs[0]
+        block, shares = as_block(X), (costs / costs.sum())[None, None]
+        squares = block.squared().combine(shares)[0, 0]
+        spreads = squares - block.combine(shares)[0, 0].square() * self.fit_intercept
+        spreads = spreads[spreads > _ROUNDING * squares] * costs.mean()
+        if not len(spreads):
+            return Units(0, 0)
+        # Most words are rare, which says nothing of their units.
+        typical = (
+            X.values().abs().median().square() * X._nnz() / len(X) * costs.mean()
+            if is_sparse(X)
+            else spreads.quantile(0.25) * len(spreads)
+        )
+        of_rows, of_columns = (-round(math.log10(size.item() or 1.0)) for size in (spreads.sum(), typical))
+        return Units(of_rows, max(of_rows, of_columns))
 
     def scheme(self, C: float, budget: Budget) -> str:
         """One against one if it corrects more of the other's mistakes than chance explains, by McNemar's test."""
@@ -64,20 +87,25 @@ class Trials:
         for fold in self._folds(_SCHEME_ROWS):
             rest, pairs = (_hits(self._tried(fold, own, C, budget), fold.held) for own in ("ovr", "ovo"))
             gained, changed = gained + (pairs - rest).sum().item(), changed + (pairs - rest).square().sum().item()
-        return "ovo" if gained > math.sqrt(changed) else "ovr"
+        return "ovo" if gained > math.sqrt(changed) * (rows < _ROWS_PER_COLUMN * width * classes) else "ovr"
 
-    def path(self, scheme: str, budget: Budget) -> dict[float, float]:
-        """The held-out accuracy of each C, from the smallest on. Each fit starts from its fold's last."""
-        folds, accuracies = self._folds(len(self.data.X)), dict[float, float]()
+    def path(self, scheme: str, budget: Budget) -> tuple[dict[float, float], bool]:
+        """The held-out accuracy of each C from the smallest on, and whether time ran out first.
+
+        Each fit starts from its fold's last.
+        """
+        folds, accuracies, units = self._folds(len(self.data.X)), dict[float, float](), self.units
         models: list[OneVsRest | OneVsOne | None] = [None] * len(folds)
-        for C in (float(f"{digit * 10.0**power * self.unit:.1g}") for power in _DECADES for digit in (1, 3)):
-            latest = list(accuracies.values())[-_PATIENCE:]
-            if not folds or (latest and (budget.remaining == 0 or max(latest) < max(accuracies.values()))):
+        powers = range(units.of_rows + _LOWEST, units.of_columns + _HIGHEST + 1) if folds else ()
+        for C in (float(f"{digit}e{power}") for power in powers for digit in (1, 3)):
+            if accuracies and budget.remaining == 0:
+                return accuracies, True
+            if 10.0 ** (units.of_columns + 1) < C and _is_past_best(list(accuracies.values())):
                 break
             fits = [self._tried(fold, scheme, C, budget, start) for fold, start in zip(folds, models, strict=True)]
             right = sum(_hits(model, fold.held).sum().item() for model, fold in zip(fits, folds, strict=True))
             accuracies[C], models = right / sum(fold.held.costs.sum().item() for fold in folds), list(fits)
-        return accuracies
+        return accuracies, False
 
     def _tried(self, fold: Fold, scheme: str, C: float, budget: Budget, start: object = None) -> OneVsRest | OneVsOne:
         with watch(None):
@@ -98,6 +126,12 @@ class Trials:
         data = self.data
         index = torch.from_numpy(np.sort(rows)).to(data.labels.device)
         return data._replace(X=take_rows(data.X, index), labels=data.labels[:, index], costs=data.costs[:, index])
+
+
+def _is_past_best(accuracies: list[float]) -> bool:
+    best = max(accuracies)
+    is_level = best > accuracies[0] and accuracies.index(best) < len(accuracies) - 2 * _PATIENCE
+    return is_level or max(accuracies[-_PATIENCE:]) < best
 
 
 def _hits(model: OneVsRest | OneVsOne, held: Classes) -> Tensor:

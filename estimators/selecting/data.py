@@ -89,5 +89,15 @@ class Data:
         doubt = chances * (1 - chances) * (1 if self.weights is None else self.weights)
         return doubt.sum().item() < len(support)
 
+    def deciding(self, support: Tensor) -> list[int]:
+        """Those of these columns that have two values, of which one is met with only one class."""
+        rows = slice(None) if self.weights is None else self.weights > 0
+        columns, y = columns_of(self.X, support)[rows], self.y[rows]
+        return [
+            place
+            for place, column in zip(support.tolist(), columns.T, strict=True)
+            if len(values := column.unique()) == 2 and any(len(y[column == value].unique()) == 1 for value in values)
+        ]
+
     def no_columns(self) -> Tensor:
         return torch.zeros(0, dtype=torch.long, device=self.X.device)

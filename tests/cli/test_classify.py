@@ -170,3 +170,14 @@ def test_real_text_is_classified_as_well_as_by_liblinear(command, data):
     )
     assert [own["precision"] or 0 for own in found["by_class"]] == pytest.approx(precision)
     assert [own["recall"] for own in found["by_class"]] == pytest.approx(recall)
+
+
+def test_what_would_flatter_or_fail_the_model_gets_a_note(command):
+    write_reviews("in.csv")
+    frame = pd.concat([pd.read_csv("in.csv")] * 2).assign(review_id=range(1, 181))
+    frame.to_csv("twice.csv", index=False)
+    arguments = "--target", "mood", "--text", "review", "--C", "cv", "--time-limit", 0
+    notes = " ".join(command.json("classify", "twice.csv", *arguments)["notes"])
+    assert "repeat a training row" in notes and "review_id counts the rows" in notes and "choice of C" in notes
+    frame.assign(mood=["rare"] * 9 + ["usual"] * 171)[["minutes", "mood"]].to_csv("uneven.csv", index=False)
+    assert "--balanced" in command.json("classify", "uneven.csv", "--target", "mood")["notes"][-1]

@@ -6,8 +6,20 @@ from pathlib import Path
 import pytest
 import torch
 
+from torchopt_lab import modules
+
 FILES = sorted((Path(__file__).parent / "cases").glob("*.py"))
 CASES = [case for file in FILES for case in import_module(f"tests.contract.cases.{file.stem}").CASES]
+EVERY_ORDER = (
+    modules.SparseRegression,
+    modules.SparseLogisticRegression,
+    modules.SVM,
+    modules.MulticlassSVM,
+    modules.NNLS,
+    modules.LpRegression,
+    modules.MatrixCompletion,
+    modules.LowRankCompletion,
+)
 
 
 def cases(condition=lambda case: True):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.contract.suite import cases, is_smooth, loss_of, tracked
+from tests.contract.suite import EVERY_ORDER, cases, is_smooth, loss_of, tracked
 
 
 @cases(is_smooth)
@@ -32,7 +32,7 @@ def test_second_derivatives_are_right_or_refused(case):
             lambda *tensors: case.outputs(layer, tensors), tracked(case, inputs), fast_mode=True
         )
     except NotImplementedError as error:
-        assert "second derivatives" in str(error)
+        assert "second derivatives" in str(error) and not isinstance(layer, EVERY_ORDER)
 
 
 def graph_size(tensor):

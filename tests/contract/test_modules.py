@@ -3,13 +3,12 @@
 import copy
 import io
 import pickle
-from dataclasses import replace
 
 import pytest
 import torch
 
 from tests.contract.device_guard import device_guard, guarded_backward
-from tests.contract.suite import CASES, assert_close, cases, converted, gradients, loss_of, tracked
+from tests.contract.suite import assert_close, cases, converted, gradients, loss_of, tracked
 from torchopt_lab import load, save
 
 
@@ -117,21 +116,3 @@ def test_saved_models_give_the_same_answers(case, tmp_path):
     loaded = load(tmp_path / "model.pt")
     assert_close(case.outputs(loaded, inputs), case.outputs(layer, inputs), 0)
     assert dict(loaded.named_parameters()).keys() == dict(layer.named_parameters()).keys()
-
-
-@cases()
-def test_vmap_is_refused_by_name(case):
-    inputs = case.inputs(0)
-    layer = case.ready(inputs)
-    with pytest.raises(NotImplementedError, match="batch dimensions"):
-        torch.vmap(lambda *tensors: case.call(layer, *tensors))(*(torch.stack([part, part]) for part in inputs))
-
-
-@cases(lambda case: case is next(other for other in CASES if type(other.build()) is type(case.build())))
-def test_a_compiled_model_gives_the_same_answers_and_gradients(case):
-    inputs = case.inputs(0)
-    layer = case.ready(inputs)
-    torch.compiler.reset()
-    compiled = replace(case, call=torch.compile(case.call, backend="eager"))
-    found = (*compiled.outputs(layer, inputs), *gradients(compiled, layer, inputs))
-    assert_close(found, (*case.outputs(layer, inputs), *gradients(case, layer, inputs)), 1e-12)

@@ -157,3 +157,10 @@ def test_separable_classes_get_no_certainty(k):
     assert "separable" in model.summary() and model.coef_ == pytest.approx(
         BestSubsetClassifier(k, ridge=1).fit(X, X[:, 1] > 0).coef_
     )
+
+
+def test_a_column_that_tells_some_rows_class_is_named():
+    X, _, y = homes()
+    X["auctioned"] = (y == "sold") & (np.arange(len(y)) % 3 == 0)
+    summary = BestSubsetClassifier(k=3, include=["auctioned"]).fit(X, y).summary()
+    assert "One value of auctioned" in summary and summary.count("One value of") == 1

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.datasets import load_iris, make_classification
 from sklearn.model_selection import GridSearchCV
@@ -78,7 +79,7 @@ def test_saved_and_pickled_models_predict_alike(tmp_path):
 
 def test_a_time_limit_warns_and_still_answers():
     X, y = flowers()
-    with pytest.warns(LimitWarning):
+    with pytest.warns(LimitWarning, match="choice of C"), pytest.warns(LimitWarning, match="stopped short"):
         assert len(SVMClassifier("cv", time_limit=0).fit(X, y).predict(X)) == len(y)
 
 
@@ -103,3 +104,12 @@ def test_free_text_is_not_dropped_in_silence():
 def test_bad_input_is_refused_with_its_cause(settings, y, cause):
     with pytest.raises(InputError, match=cause):
         SVMClassifier(**settings).fit(pd.DataFrame({"x": range(4)}), list(y))
+
+
+def test_cross_validation_is_not_misled_by_one_large_column_or_by_how_the_data_is_given():
+    X, y = load_iris(return_X_y=True)
+    dwarfed = np.column_stack([X, np.random.default_rng(0).normal(0, 2e4, 150)])
+    assert SVMClassifier("cv").fit(dwarfed, y).score(dwarfed, y) > 0.95
+    dated = np.column_stack([X, np.full(150, 2020)])
+    for rows, weights in ((scipy.sparse.csr_array(dated), None), (dated, np.full(150, 1e-5))):
+        assert SVMClassifier("cv", "ovo").fit(rows, y, weights).path_.max() > 0.97

@@ -6,6 +6,7 @@ with design V, targets t, precision P (ridge times the identity in the plain cas
 covariance of the columns of row i, a constant that only the Bayesian model has.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,10 @@ from torch import Tensor
 
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.pattern import Pattern
-from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import Refit, backward_rule
+from torchopt_lab.linalg import newton_steps
+from torchopt_lab.linalg.small_systems import triangle
 
 
 def _solve(
@@ -21,6 +25,32 @@ def _solve(
 ) -> Tensor:
     rhs = pattern.row_sums(design, targets)
     return kernel.solve_rows(pattern, table, precision, rhs if shift is None else rhs.add_(shift))
+
+
+def plain_rows(
+    pattern: Pattern,
+    design: Tensor,
+    targets: Tensor,
+    precision: Tensor,
+    shift: Tensor | None,
+    *,
+    covariance: Tensor | None = None,
+    weights: Tensor | None = None,
+) -> Tensor:
+    """The minimisers in plain torch. `weights` multiply the entries' terms in the rows' matrices."""
+    width, rows, cols = design.shape[1], pattern.entry_rows().long(), pattern.cols.long()
+    checks.check_memory("A second or forward derivative", 64 * pattern.size * width**2, "Use backward, or fewer rows.")
+    wide = design.double()
+    squares = wide[:, None] * wide[..., None]
+    if covariance is not None:
+        squares = squares + covariance.T[:, triangle(width, design.device)[2]]
+    terms = squares[cols] if weights is None else squares[cols] * weights[:, None, None]
+    matrices = wide.new_zeros(pattern.n_rows, width, width).index_add(0, rows, terms) + precision
+    zeros = wide.new_zeros(pattern.n_rows, width)
+    rhs = (zeros if shift is None else zeros + shift).index_add(0, rows, wide[cols] * targets[:, None])
+    return newton_steps.newton_steps(
+        lambda u: ((matrices @ u[..., None])[..., 0] - rhs, matrices), zeros, newton_steps.LINEAR
+    )
 
 
 class RowFactors(torch.autograd.Function):
@@ -40,6 +70,7 @@ class RowFactors(torch.autograd.Function):
         factors = _solve(pattern, table, design, targets, precision, shift)
         ctx.pattern = pattern
         ctx.save_for_backward(design, targets, precision, table, factors)
+        ctx.refit = Refit(partial(plain_rows, pattern, covariance=covariance), (design, targets, precision, shift))
         return factors
 
     @staticmethod

@@ -10,14 +10,16 @@ conjugate-gradient steps solve it whatever the rank.
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.completion.gradient import plain_rows
 from torchopt_lab.completion.model import ColumnModel, pair_dots
 from torchopt_lab.completion.pattern import Pattern
-from torchopt_lab.core.autograd import backward_rule, product
+from torchopt_lab.core.autograd import Refit, backward_rule, product, stationary
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient_within
 
@@ -83,6 +85,10 @@ def exact_rows(
     return solve_rows(pattern, weights, columns, background, descent).add_(start)
 
 
+def _refitted(pattern: Pattern, targets: Tensor, weights: Tensor, columns: Tensor, precision: Tensor) -> Tensor:
+    return plain_rows(pattern, columns, targets, columns.T @ columns + precision, None, weights=weights)
+
+
 class _Rows(torch.autograd.Function):
     """The gradient is implicit: one more solve for each row, with the same matrices."""
 
@@ -91,7 +97,7 @@ class _Rows(torch.autograd.Function):
         ctx: Any, targets: Tensor, weights: Tensor, columns: Tensor, precision: Tensor, pattern: Pattern
     ) -> Tensor:
         rows = exact_rows(pattern, targets, weights, columns, precision)
-        ctx.pattern = pattern
+        ctx.pattern, ctx.refit = pattern, Refit(partial(_refitted, pattern), (targets, weights, columns, precision))
         ctx.save_for_backward(targets, weights, columns, precision, rows)
         return rows
 
@@ -122,8 +128,7 @@ class ImplicitModel(ColumnModel):
         return _Rows.apply((1 + weights) * preferred, weights, self.columns, self.precision, pattern)
 
     def objective(self, pattern: Pattern, values: Tensor, prior_mean: Tensor | None) -> Tensor:
-        # By the envelope theorem, the rows can be held fixed.
-        rows = self.rows(pattern, values, prior_mean).detach()
+        rows = stationary(self.rows(pattern, values, prior_mean))
         preferred, weights = preferences(values, self.confidence)
         fitted = pair_dots(rows, self.columns, pattern.entry_rows(), pattern.cols)
         at_entries = ((1 + weights) * (preferred - fitted).square() - fitted.square()).sum()

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -147,6 +147,10 @@ class Observed:
         check_dense(self, 2 * self._values.element_size())
         return self._values.new_full(self.shape, math.nan).index_put((self.rows, self.cols), self._values)
 
+    def _map_tensors(self, change: Callable[[Tensor], Tensor]) -> "Observed":
+        pattern = self._pattern
+        return Observed(Pattern(change(pattern.offsets), change(pattern.cols), pattern.n_cols), change(self._values))
+
     def __repr__(self) -> str:
         return f"Observed({self.shape[0]} x {self.shape[1]}, {self._pattern.size} entries, {self._values.dtype})"
 
@@ -192,6 +196,16 @@ def warn_if_lines(observed: Any) -> None:
     if max(counts) < len(ids) and len(ids.unique(dim=0)) > _DISTINCT_PAIRS * len(ids):
         message = f"observed is taken as a matrix of {shape[1]} columns, but its first two look like ids. {remedy}"
         warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def warn_if_batch(observed: Any) -> None:
+    if len(shape := getattr(observed, "shape", ())) > 2 and math.prod(shape[:-2]) > 1:
+        warnings.warn(
+            f"observed has shape {tuple(shape)}, and all its rows are fitted as one matrix. To complete each matrix "
+            "by itself, use LowRankCompletion. If they are one, reshape them to two dimensions.",
+            UserWarning,
+            stacklevel=4,
+        )
 
 
 def check_dense(observed: Observed, cell_bytes: int) -> None:

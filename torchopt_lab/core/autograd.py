@@ -1,32 +1,79 @@
 """What every custom backward rule shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchopt_lab.core.precision import full_precision
+from torchopt_lab.core.transforms import in_forward_mode, is_traced
 
 _THREADED_CELLS = 2**15
 """Below this size torch multiplies on one thread anyway."""
 
 
-def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
-    """Marks the `backward` of an autograd Function: it runs in full precision and refuses second derivatives.
+class Refit(NamedTuple):
+    """Set as `ctx.refit`, it gives a Function derivatives of every order, and so forward mode too."""
 
+    function: Callable[..., Tensor | tuple[Tensor, ...]]
+    """Finds the outputs again in plain torch, with the answer's discrete part held fixed."""
+    inputs: tuple[Any, ...]
+    """Its arguments, which are the Function's first."""
+
+
+def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks the `backward` of an autograd Function, which runs in full precision and gives first derivatives only.
+
+    Where more are asked for, the Function's `Refit` is differentiated instead, or they are refused.
     `once_differentiable` is not enough, since `autograd.functional.hessian` then silently reports zeros.
     """
 
     @wraps(rule)
     def guarded(ctx: Any, *gradients: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise NotImplementedError("torchopt-lab layers have no second derivatives; do not pass create_graph=True.")
         with full_precision(gradients[0].device):
-            return rule(ctx, *gradients)
+            if not torch.is_grad_enabled():
+                return rule(ctx, *gradients)
+            if not hasattr(ctx, "refit"):
+                raise NotImplementedError(
+                    "This layer has no second derivatives and no forward mode. Use backward without create_graph, "
+                    "or torch.func's grad, jacrev and vmap."
+                )
+            return _through(ctx.refit, ctx.needs_input_grad, gradients)
 
     return guarded
+
+
+def _through(refit: Refit, needed: Sequence[bool], gradients: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
+    # Views, so that an input which was computed from another is not counted twice.
+    wanted = {place: own.view_as(own) for place, own in enumerate(refit.inputs) if needed[place]}
+    found = refit.function(*(wanted.get(place, own) for place, own in enumerate(refit.inputs)))
+    outputs = [found] if isinstance(found, Tensor) else found
+    live = [pair for pair in zip(outputs, gradients, strict=True) if pair[0].requires_grad]
+    if not live:
+        return (None,) * len(needed)
+    ends, seeds = zip(*live, strict=True)
+    parts = torch.autograd.grad(ends, list(wanted.values()), seeds, create_graph=True, allow_unused=True)
+    return tuple(map(dict(zip(wanted, parts, strict=True)).get, range(len(needed))))
+
+
+class _Stationary(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, minimiser: Tensor) -> Tensor:
+        ctx.passes = False
+        return minimiser.clone()
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> Tensor | None:
+        # A later pass through the graph of a derivative comes by here too.
+        ctx.passes |= torch.is_grad_enabled()
+        return incoming if ctx.passes else None
+
+
+def stationary(minimiser: Tensor) -> Tensor:
+    """For use in the objective that it minimises, to whose first derivative its change adds nothing."""
+    return _Stationary.apply(minimiser) if minimiser.requires_grad else minimiser
 
 
 def worth_halving(matrix: Tensor, dim: int) -> bool:
@@ -54,4 +101,7 @@ class _Product(torch.autograd.Function):
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices, in full precision even when `backward` is called under autocast."""
+    if is_traced() or in_forward_mode():
+        with full_precision(left.device):
+            return left @ right
     return _Product.apply(left, right)

@@ -47,3 +47,14 @@ def check_batch_memory(shape: torch.Size, inputs: Iterable[tuple[Tensor, int]], 
             needed += copies * math.prod(tensor.shape[-own:]) * tensor.element_size()
     remedy = "Solve fewer problems at once, or use fewer rows."
     checks.check_memory(f"Holding the data and the answers of {count:,} problem(s)", needed, remedy)
+
+
+def penalty_dims(**penalties: float | Tensor) -> dict[str, tuple[Tensor, int]]:
+    """Those that are tensors, as `batch_shape` takes them."""
+    return {name: (value, 0) for name, value in penalties.items() if isinstance(value, Tensor)}
+
+
+def flat_penalty(value: float | Tensor, shape: torch.Size, device: torch.device) -> Tensor:
+    """In float64: a scalar if all items share it, or else (B)."""
+    tensor = torch.as_tensor(value, dtype=torch.float64, device=device)
+    return tensor.reshape(()) if tensor.numel() == 1 else flat_batch(tensor, shape, 0)

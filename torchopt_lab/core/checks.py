@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.sparse import csr, csr_from_starts
+from torchopt_lab.core.transforms import is_traced
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -100,7 +101,7 @@ def sparse_rows(name: str, value: Any) -> Tensor:
 
 def check_finite(name: str, tensor: Tensor) -> None:
     # The extremes carry any NaN or infinity, and finding them allocates nothing.
-    if tensor.numel() == 0 or torch.stack(tensor.detach().aminmax()).isfinite().all():
+    if is_traced() or tensor.numel() == 0 or torch.stack(tensor.detach().aminmax()).isfinite().all():
         return
     place = (~tensor.isfinite()).nonzero()[0].tolist()
     where = f"{name}{place}" if place else name
@@ -155,13 +156,19 @@ def device(name: str, value: str | torch.device) -> torch.device:
     return found
 
 
-def penalty(name: str, value: Any, *, allow_zero: bool = True) -> float | Tensor:
-    """A penalty weight: a plain float, or a scalar tensor left as it is so that it can be learned."""
+def penalty(name: str, value: Any, *, allow_zero: bool = True, per_item: bool = False) -> float | Tensor:
+    """A penalty weight: a plain float, or a tensor left as it is so that it can be learned.
+
+    With `per_item`, the tensor's dimensions are batch dimensions. Under a transform, the layer reads its values later.
+    """
     if not isinstance(value, Tensor):
         return real_number(name, value, allow_zero=allow_zero)
-    if value.ndim != 0:
-        raise InputError(f"{name} must be a number or a scalar tensor, but its shape is {tuple(value.shape)}.")
-    real_number(name, value.item(), allow_zero=allow_zero)
+    if (value.ndim != 0 and not per_item) or value.numel() == 0:
+        kind = "a tensor with one for each problem" if per_item else "a scalar tensor"
+        raise InputError(f"{name} must be a number or {kind}, but its shape is {tuple(value.shape)}.")
+    if not is_traced():
+        for extreme in [value.item()] if not value.ndim else torch.stack(value.detach().aminmax()).tolist():
+            real_number(name, extreme, allow_zero=allow_zero)
     return value
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape, flat_batch
+from torchopt_lab.core.batch import batch_shape, flat_batch, penalty_dims
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.sparse import is_sparse
@@ -98,6 +98,7 @@ def read_examples(
     scan: bool = True,
     shard: bool = False,
     targets: bool = False,
+    **penalties: float | Tensor,
 ) -> Examples:
     """The one check of a supervised problem's data.
 
@@ -108,6 +109,7 @@ def read_examples(
         scan: Whether to look for NaN and infinity in X. A caller whose own sums would show them can save that pass.
         shard: Whether these are one process's rows, which may be none.
         targets: Whether y is (..., t, n), with several targets for each problem.
+        **penalties: Those that are tensors join the batch.
     """
     stays_sparse = sparse and is_sparse(X)
     read_sparse = checks.sparse_rows if by_rows and not getattr(X, "requires_grad", False) else checks.sparse_matrix
@@ -122,7 +124,9 @@ def read_examples(
     if targets and (outcomes.ndim < 2 or outcomes.shape[-2] == 0):
         raise InputError(f"y must have shape (..., targets, {count}), not {tuple(outcomes.shape)}.")
     weights = None if sample_weight is None else as_vector("sample_weight", sample_weight, count, "row of X", device)
-    shape = batch_shape(X=(matrix, 2), y=(outcomes, 1 + targets), sample_weight=(weights, 1))
+    shape = batch_shape(
+        X=(matrix, 2), y=(outcomes, 1 + targets), sample_weight=(weights, 1), **penalty_dims(**penalties)
+    )
     if check_size is not None:
         check_size(matrix, shape)
     if not stays_sparse:

@@ -1,5 +1,6 @@
 """The solution of every layer that fits a linear model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -48,3 +49,9 @@ class LinearModel(NamedTuple):
         else:
             scores = product(X.to(dtype), weight.mT)
         return (scores + self.bias[..., None, :]).to(torch.promote_types(X.dtype, self.weight.dtype))
+
+
+def blank_model(X: Tensor, shapes: Sequence[Sequence[int]], dtype: torch.dtype, *own: int) -> LinearModel:
+    """An empty model for X, whose batch is that of X broadcast with `shapes`, followed by its `own` dimensions."""
+    shape = *torch.broadcast_shapes(X.shape[:-2], *shapes), *own
+    return LinearModel(X.new_empty((*shape, X.shape[-1]), dtype=dtype), X.new_empty(shape, dtype=dtype))

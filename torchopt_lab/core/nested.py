@@ -17,6 +17,8 @@ def map_tensors(change: Callable[..., Tensor], first: Nested, *others: Nested) -
     if isinstance(value, tuple | list):
         parts = (map_tensors(change, *matching) for matching in zip(value, *others, strict=True))
         return cast(Nested, getattr(value, "_make", type(value))(parts))
+    if hasattr(value, "_map_tensors"):
+        return cast(Nested, value._map_tensors(change, *others))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value)]
         changed = {name: map_tensors(change, *(getattr(one, name) for one in (value, *others))) for name in names}

@@ -28,3 +28,9 @@ def solving(device: torch.device) -> Iterator[None]:
     """The mode a solver runs in: no autocast, no graph, and tensors that a later training step can use."""
     with torch.inference_mode(False), torch.no_grad(), full_precision(device):
         yield
+
+
+def real_dtype(*tensors: Tensor) -> torch.dtype:
+    """The widest of the dtypes that `checks.real_tensor` gives them."""
+    dtypes = [own.dtype if own.is_floating_point() else torch.get_default_dtype() for own in tensors]
+    return reduce(torch.promote_types, dtypes)

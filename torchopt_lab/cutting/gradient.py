@@ -14,6 +14,7 @@ from torch import Tensor
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import LimitWarning, SolveError
 from torchopt_lab.core.precision import full_precision
+from torchopt_lab.core.tapes import scratch_leaf
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.loss import LossOracle, slope
 from torchopt_lab.cutting.stationary import Conditions
@@ -69,7 +70,7 @@ def attach(
     with full_precision(point.device):
         if not evaluate(point, slice(1)).requires_grad:
             return point, value
-        leaf = point.clone().requires_grad_(domain.continuous > 0)
+        leaf = scratch_leaf(point) if domain.continuous else point
         again = evaluate(leaf, slice(None))
         tangent = slope(again, leaf, create_graph=True) if domain.continuous else torch.zeros_like(point)
     return _Solved.apply((oracle, domain, proved), point, value, again, tangent)

@@ -59,9 +59,12 @@ def _backward(ctx: Any, of_solution: Tensor, of_value: Tensor) -> tuple[Tensor |
     with torch.enable_grad():
         surrogate = of_value.new_zeros(())
         for planes in _planes(state, leaves, curved=adjoint is not None):
-            surrogate = surrogate + of_value * (oracle.on_device(planes.weights) @ planes.values.double())
+            slopes, levels = _at_minimiser(state, planes, theta)
+            surrogate = surrogate + of_value * (oracle.on_device(planes.weights) @ levels)
             if adjoint is not None and dual_responses is not None:
-                surrogate = surrogate - _implicit_part(state, planes, theta, adjoint, dual_responses[planes.block])
+                surrogate = surrogate - _implicit_part(
+                    state, planes, slopes, levels, adjoint, dual_responses[planes.block]
+                )
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     found = iter(
         torch.autograd.grad(surrogate, wanted, materialize_grads=True)
@@ -117,17 +120,25 @@ def _adjoint(state: BundleState, incoming: np.ndarray) -> tuple[np.ndarray, list
     ]
 
 
-def _implicit_part(
-    state: BundleState, planes: _Planes, theta: np.ndarray, adjoint: np.ndarray, dual_responses: np.ndarray
-) -> Tensor:
-    on_device = state.master.oracle.on_device
-    support = state.master.cuts[planes.block].block.support[:, planes.places[1]].T
+def _support(state: BundleState, planes: _Planes) -> np.ndarray:
+    return state.master.cuts[planes.block].block.support[:, planes.places[1]].T
+
+
+def _at_minimiser(state: BundleState, planes: _Planes, theta: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The cuts' slopes, and their heights at theta. A cut that is active there may have been taken far away."""
     (slopes,) = torch.autograd.grad(planes.values.sum(), planes.points, create_graph=True, materialize_grads=True)
+    steps = state.master.oracle.on_device(theta[_support(state, planes)]) - planes.points
+    return slopes, planes.values + (slopes * steps).sum(1)
+
+
+def _implicit_part(
+    state: BundleState, planes: _Planes, slopes: Tensor, levels: Tensor, adjoint: np.ndarray, dual_responses: np.ndarray
+) -> Tensor:
+    on_device, support = state.master.oracle.on_device, _support(state, planes)
     if slopes.requires_grad:
         probe = on_device(np.cos(np.arange(1, 1 + support.shape[1])) * (planes.weights > _ACTIVE)[:, None])
         (bend,) = torch.autograd.grad((slopes * probe).sum(), planes.points, retain_graph=True, materialize_grads=True)
         if bend.any():
             raise NotImplementedError(_NO_SOLUTION_GRADIENT.format(cause=f"terms[{planes.group}] is curved"))
-    levels = planes.values + (slopes * (on_device(theta[support]) - planes.points)).sum(1)
     tilt = (slopes * on_device(planes.weights[:, None] * adjoint[support])).sum()
     return tilt + on_device(dual_responses[planes.places]) @ levels

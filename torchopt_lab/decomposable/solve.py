@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.batch import flat_penalty
 from torchopt_lab.core.finishing import build_result, unflatten
 from torchopt_lab.core.in_turn import solve_in_turn, stack_results
 from torchopt_lab.core.inputs import read_start
@@ -75,13 +76,14 @@ def solve_items(
 def minimize(
     batch: Batch, ridge: float | Tensor, method: str, budget: Budget, warm_start: TensorLike | None
 ) -> DecomposableResult:
-    weight = torch.as_tensor(checks.penalty("ridge", ridge), dtype=torch.float64, device=batch.device)
+    weights = flat_penalty(checks.penalty("ridge", ridge, per_item=True), batch.shape, batch.device)
     starts = None
     if warm_start is not None:
         given = checks.as_tensor("warm_start", warm_start).cpu()
         starts = read_start(given, batch.shape, batch.size, "coordinate", given.device).numpy()
 
     def solve_item(index: int, share: Budget) -> DecomposableResult:
+        weight = weights.expand(len(batch.items))[index]
         ended = search(batch, index, method, share, weight.item(), 0.0, None if starts is None else starts[index])
         theta, objective = gradient.Attach.apply(ended.state, weight, *batch.parameters(index))
         return item_result(ended, theta, objective, share)

@@ -1,21 +1,25 @@
 """The implicit gradients of Lewis weights and of l_p regression."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core.autograd import Refit, backward_rule
 from torchopt_lab.core.precision import TINY
 from torchopt_lab.lewis.basis import Basis, Fit
 from torchopt_lab.lewis.least_absolute import vertex_curvature
 from torchopt_lab.lewis.problem import Equation, Point
 from torchopt_lab.linalg.cholesky import cholesky_solver
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
+from torchopt_lab.linalg.newton_steps import LINEAR, SMOOTH, newton_steps
 
 _STEPS_PER_ROOT = 12
 """Conjugate gradients cut the error by exp(-2 steps / sqrt(condition)), which this makes 4e-11."""
+_ON_THE_FIT, _FLAT = 1e-10, 1e-15
+"""An error that counts as none beside the largest, and an eigenvalue that is only rounding."""
 
 
 class Weights(torch.autograd.Function):
@@ -60,14 +64,14 @@ class Coefficients(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, design: Tensor, target: Tensor, basis: Basis, fit: Fit) -> Tensor:
         ctx.basis, ctx.fit = basis, fit
+        ctx.refit = Refit(partial(_refitted, basis, fit), (design, target))
         return basis.coefficients(fit.z)
 
     @staticmethod
     @backward_rule
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, Tensor, None, None]:
         basis, fit = ctx.basis, ctx.fit
-        curvature = vertex_curvature(basis, fit) if basis.p == 1 else fit.curvature
-        curvature = curvature.masked_fill(basis.exact.unsqueeze(1), 1.0)
+        curvature = _curvature(basis, fit)
         adjoint = cholesky_solver(basis.factor(curvature))((incoming.unsqueeze(1) @ basis.transform)[:, 0])
         of_target = curvature * basis.expand(adjoint)
         if not ctx.needs_input_grad[0]:
@@ -76,3 +80,31 @@ class Coefficients(torch.autograd.Function):
         if basis.p > 1:
             of_design -= (basis.scale * fit.slope).unsqueeze(2) * (basis.transform @ adjoint.unsqueeze(2)).mT
         return of_design, of_target, None, None
+
+
+def _curvature(basis: Basis, fit: Fit) -> Tensor:
+    curvature = vertex_curvature(basis, fit) if basis.p == 1 else fit.curvature
+    return curvature.masked_fill(basis.exact.unsqueeze(1), 1.0)
+
+
+def _refitted(basis: Basis, fit: Fit, design: Tensor, target: Tensor) -> Tensor:
+    """By a change in the basis's coordinates, which are orthonormal at the answer."""
+    known, columns = basis.coefficients(fit.z), design @ basis.transform
+    first = (design @ known.unsqueeze(2))[..., 0] - target
+    held, size = _curvature(basis, fit), first.detach().abs().amax(1, keepdim=True).clamp(min=TINY)
+    # A row on the fit has no curvature of its own that could be differentiated.
+    is_held = (first.detach().abs() <= _ON_THE_FIT * size) | basis.exact.unsqueeze(1) | (basis.p in (1, 2))
+    if basis.p > 1:
+        held = torch.where(
+            basis.exact.unsqueeze(1), 1.0, (basis.p - 1) * _ON_THE_FIT ** (basis.p - 2) * torch.ones_like(held)
+        )
+
+    def linearised(change: Tensor) -> tuple[Tensor, Tensor]:
+        errors = first + (columns @ change.unsqueeze(2))[..., 0]
+        power = (errors / size).masked_fill(is_held, 1.0).abs().pow(basis.p - 2)
+        slopes = torch.where(is_held, held * (errors - first.detach() * (basis.p == 1)), power * errors)
+        curvature = torch.where(is_held, held, (basis.p - 1) * power)
+        return (slopes.unsqueeze(1) @ columns)[:, 0], columns.mT @ (curvature.unsqueeze(2) * columns)
+
+    change = newton_steps(linearised, torch.zeros_like(fit.z), LINEAR if basis.p in (1, 2) else SMOOTH, _FLAT)
+    return known + (basis.transform @ change.unsqueeze(2))[..., 0]

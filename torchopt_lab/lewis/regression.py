@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.autograd import stationary
 from torchopt_lab.core.finishing import build_result, graded
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, Run, run
@@ -109,7 +110,7 @@ class Regression:
         weight, bias = model.weight.double().unsqueeze(-1), model.bias.double().unsqueeze(-1)
         # The model is held fixed here, by the envelope theorem, unless a sample chose it.
         if sample is None:
-            weight, bias = weight.detach(), bias.detach()
+            weight, bias = stationary(weight), stationary(bias)
         errors = (X @ weight)[..., 0] + bias - y
         objective = lengths(errors, 1, self.p)[:, 0]
         with solving(X.device):

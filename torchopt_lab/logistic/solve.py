@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks, randomness
+from torchopt_lab.core.autograd import stationary
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.labels import CheckedClassWeight, row_weights, signs_of
 from torchopt_lab.core.linear import LinearModel
@@ -69,7 +70,7 @@ class Classification(FittedRows):
         return self._dense(support, weight, bias)
 
     def objective(self, model: LinearModel, support: Tensor) -> Tensor:
-        fixed = LinearModel(model.weight.detach().double(), model.bias.detach().double())
+        fixed = LinearModel(*(stationary(part).double() for part in model))
         return summed_loss(self.rows, fixed, support, log_loss) + self._ridge_tensor * fixed.weight.square().sum()
 
     def _refuse_separable(self, index: Tensor, step: Tensor) -> None:

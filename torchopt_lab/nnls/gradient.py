@@ -1,14 +1,17 @@
 """The implicit gradient of the solution, with its support held fixed, and the envelope gradient of the objective."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import Refit, backward_rule
 from torchopt_lab.core.errors import LimitWarning
 from torchopt_lab.core.precision import TINY
+from torchopt_lab.linalg import newton_steps
 from torchopt_lab.nnls import normal_equations
 from torchopt_lab.nnls.matrices import Dense, Matrix
 from torchopt_lab.nnls.problem import Problem
@@ -37,8 +40,9 @@ class Solution(torch.autograd.Function):
     """`A` is dense (N or 1, m, n), or the stored values of a sparse matrix."""
 
     @staticmethod
-    def forward(ctx: Any, A: Tensor, b: Tensor, ridge: Tensor | float, solved: Solved) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, A: Tensor, b: Tensor, ridge: Tensor, solved: Solved) -> tuple[Tensor, Tensor]:
         ctx.solved, ctx.height = solved, b.shape[1]
+        ctx.refit = Refit(partial(_on_the_support, solved), (A, b, ridge))
         return solved.x.clone(), solved.objective.clone()
 
     @staticmethod
@@ -57,8 +61,24 @@ class Solution(torch.autograd.Function):
                 left, right = left.flatten(0, 1)[None], right.flatten(0, 1)[None]
             of_A = left.mT @ right if entries is None else _at_entries(left[0], right[0], entries)
         if ctx.needs_input_grad[2]:
-            of_ridge = ((of_objective * x / 2 - adjoint) * x).sum()
+            of_ridge = ((of_objective * x / 2 - adjoint) * x).sum(1)
         return of_A, of_b, of_ridge, None
+
+
+def _on_the_support(solved: Solved, A: Tensor, b: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    (count, size), free = solved.x.shape, solved.free
+    newton_steps.check_size(count, size)
+    if solved.entries is not None:
+        checks.check_memory("A second or forward derivative", 64 * b.shape[1] * size, "Use backward.")
+        A = A.new_zeros(b.shape[1], size).index_put(tuple(solved.entries), A)
+    A, b = A.double(), b.double()[:, None]
+    gram = (A.mT @ A + ridge[..., None, None] * torch.eye(size, device=A.device)) * (free[:, None] & free[..., None])
+
+    def linearised(x: Tensor) -> tuple[Tensor, Tensor]:
+        return (((x[:, None] @ A.mT - b) @ A)[:, 0] + ridge[..., None] * x) * free, gram
+
+    x = newton_steps.newton_steps(linearised, solved.x, newton_steps.LINEAR)
+    return x, ((x[:, None] @ A.mT - b).square().sum((1, 2)) + ridge * x.square().sum(1)) / 2
 
 
 def _at_entries(left: Tensor, right: Tensor, entries: Tensor) -> Tensor:

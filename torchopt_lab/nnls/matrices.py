@@ -28,13 +28,13 @@ class Dense:
     gram: Tensor | None = None
 
     @classmethod
-    def normalised(cls, A: Tensor, ridge: float) -> tuple["Dense", Tensor]:
+    def normalised(cls, A: Tensor, ridge: Tensor | None) -> tuple["Dense", Tensor]:
         """A (N or 1, m, n) above sqrt(ridge) I, and the lengths that its columns had."""
         columns = A.mT.to(torch.float64, memory_format=torch.contiguous_format)
         count, size, height = columns.shape
-        if ridge:
+        if ridge is not None:
             identity = torch.eye(size, dtype=columns.dtype, device=columns.device)
-            columns = torch.cat([columns, (ridge**0.5 * identity).expand(count, -1, -1)], 2)
+            columns = torch.cat([columns, (ridge.sqrt()[..., None, None] * identity).expand(count, -1, -1)], 2)
         scale = lengths(columns, 2)
         columns = columns / scale.clamp(min=TINY)
         return cls(columns, columns @ columns.mT if size <= 2 * height else None), scale[..., 0]

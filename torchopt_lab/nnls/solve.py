@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape, flat_batch
+from torchopt_lab.core.batch import batch_shape, flat_batch, flat_penalty, penalty_dims
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result, graded, unflatten
 from torchopt_lab.core.inputs import flat_matrices, read_start
@@ -76,10 +76,15 @@ def prepare(
     A: Tensor, b: Tensor, ridge: float | Tensor, method: Method, budget: Budget, warm_start: TensorLike | None = None
 ) -> Prepared[NNLSResult]:
     """The solve of what `read_system` gave."""
-    shape, device, dtype = batch_shape(A=(A, 2), b=(b, 1)), b.device, working_dtype(A, b)
+    ridge = checks.penalty("ridge", ridge, per_item=True)
+    shape, device, dtype = batch_shape(A=(A, 2), b=(b, 1), **penalty_dims(ridge=ridge)), b.device, working_dtype(A, b)
     start = None if warm_start is None else read_start(warm_start, shape, A.shape[-1], "column of A", device)
-    A, b, ridge = A if A.is_sparse else flat_matrices(A, shape), flat_batch(b, shape, 1), checks.penalty("ridge", ridge)
-    penalty = float(ridge.detach() if isinstance(ridge, Tensor) else ridge)
+    A, b, ridge = (
+        A if A.is_sparse else flat_matrices(A, shape),
+        flat_batch(b, shape, 1),
+        flat_penalty(ridge, shape, device),
+    )
+    penalty = ridge.detach() if ridge.any() else None
     with solving(device):
         problem, column_lengths = _normalised(A.detach(), b.detach(), penalty)
         scale = column_lengths.masked_fill(column_lengths == 0, 1.0)
@@ -98,7 +103,7 @@ def prepare(
             objective, _, bound = problem.measure(returned, returned.kkt)
             free = found.x > found.gradient.clamp(min=0)
             residual = (2 * returned.objective).sqrt() * problem.size
-            if penalty:
+            if penalty is not None:
                 residual = lengths((problem.matrix.times(x * scale)[:, : b.shape[1]] - b), 1)[:, 0]
             tied = _tied(found) & (column_lengths > 0)
             unique = _unique(problem.matrix, free, tied, independent=method.name == "active-set")
@@ -125,20 +130,21 @@ def prepare(
     return Prepared(solver, finish, budget, device)
 
 
-def _normalised(A: Tensor, b: Tensor, ridge: float) -> tuple[Problem[Any], Tensor]:
+def _normalised(A: Tensor, b: Tensor, ridge: Tensor | None) -> tuple[Problem[Any], Tensor]:
     """The problem in units that the user's do not affect, and the columns' lengths."""
     matrix: Any
     height, size = A.shape[-2:]
-    if A.is_sparse and (height + size * bool(ridge)) * size > _SMALL_CELLS:
-        matrix, scale = Sparse.normalised(A, ridge)
+    height, varies = height + size * (ridge is not None), ridge is not None and ridge.ndim > 0
+    if A.is_sparse and height * size > _SMALL_CELLS and not varies:
+        matrix, scale = Sparse.normalised(A, 0.0 if ridge is None else ridge.item())
     else:
-        A = A.to_dense()[None] if A.is_sparse else A
-        cells = len(A) * size * (height + size * bool(ridge))
-        checks.check_memory("NNLS on this A", 32 * cells, "Pass a sparse A, or solve fewer items at once.")
-        matrix, scale = Dense.normalised(A, ridge)
+        count = len(b) if varies else 1 if A.is_sparse else len(A)
+        remedy = "Pass a sparse A and one ridge, or solve fewer items at once."
+        checks.check_memory("NNLS on this A", 32 * count * size * height, remedy)
+        matrix, scale = Dense.normalised(A.to_dense().expand(count, -1, -1), ridge)
     length = lengths(b.double(), 1)
     b = b / length.clamp(min=TINY)
-    if ridge:
+    if ridge is not None:
         b = torch.nn.functional.pad(b, (0, size))
     return Problem(matrix, b, matrix.back(b), length[:, 0]), scale
 

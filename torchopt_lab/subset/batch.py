@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import stationary
 from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.inputs import Examples, flat_matrices
@@ -48,13 +49,14 @@ def is_batchable(examples: Examples, settings: Settings, rules: Rules) -> bool:
 
 
 class Batch:
-    """Items that share X and the weights share one Gram matrix."""
+    """Items that share X and the weights share one Gram matrix. A ridge (B) needs an X for each item."""
 
     def __init__(self, examples: Examples, ridge: float | Tensor, *, intercept: bool) -> None:
         X, y, weights, shape = examples
         self.X, self.y, self.intercept = flat_matrices(X, shape), flat_batch(y, shape, 1), intercept
         self.weights = None if weights is None else flat_matrices(weights[..., None], shape)[..., 0]
         self.ridge, self.width = torch.as_tensor(ridge, dtype=torch.float64, device=X.device), X.shape[-1]
+        self._ridges = self.ridge.detach()[..., None]
         with solving(X.device):
             if self.weights is not None and not (self.weights.sum(1) > 0).all():
                 raise InputError("sample_weight is zero for every row. Give some row a positive weight.")
@@ -66,7 +68,7 @@ class Batch:
             if not (self.squares.isfinite().all() & totals.isfinite().all()):
                 checks.check_finite("X", X)
                 raise InputError("X or y is too large: its squares overflow float64. Rescale it.")
-            raised = moments.raised_ridge(self.squares, self.ridge.item())
+            raised = moments.raised_ridge(self.squares, self._ridges)
             raised[:, -1] = 1
             self.grams = Grams(gram, torch.nn.functional.pad(overlaps, (0, 1)), totals, raised)
 
@@ -79,7 +81,7 @@ class Batch:
             assert choice.bound is not None
             # As in `Problem.safe_bound`.
             weights = coefficients(self.grams.systems(choice.support)[None])[0]
-            per_weight = moments.weight_allowance(self.squares, self.grams.ridge, self.ridge.item())
+            per_weight = moments.weight_allowance(self.squares, self.grams.ridge, self._ridges)
             of_weights = (per_weight.expand(len(weights), -1).gather(1, choice.support) * weights.square()).sum(1)
             margin = of_weights.nan_to_num(math.inf).maximum(self._allowance * self.grams.totals)
             support, bound = choice.support, (choice.bound - margin - ROUNDING * self.grams.totals).clamp(min=0)
@@ -110,8 +112,8 @@ class Batch:
             weight, bias = FixedSupport.apply(columns, y, shares, self.ridge, weight, bias, *given)
         dtype = torch.promote_types(self.X.dtype, self.y.dtype)
         weight, bias = (own.to(torch.promote_types(dtype, torch.float32)) for own in (weight, bias))
-        fixed = weight.detach().double()
-        residuals = y - (columns * fixed[:, None]).sum(2) - bias.detach().double()[:, None]
+        fixed = stationary(weight).double()
+        residuals = y - (columns * fixed[:, None]).sum(2) - stationary(bias).double()[:, None]
         objective = (shares * residuals.square()).sum(1) + self.ridge * fixed.square().sum(1)
         dense = weight.new_zeros(count, width + 1).scatter(1, support, weight)[:, :-1]
         bound, gap, status = choice.bound, None, choice.status
@@ -142,7 +144,7 @@ class Batch:
     @cached_property
     def _allowance(self) -> Tensor:
         """1 where columns may be nearly dependent, so that nothing is proved here."""
-        is_suspect = moments.is_suspect(self.squares, self.ridge.item())
+        is_suspect = moments.is_suspect(self.squares, self._ridges)
         if not is_suspect.any():
             return torch.zeros_like(self.squares[:, 0])
         scale = self.squares.where(self.squares > 0, 1.0).rsqrt()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.autograd import product
+from torchopt_lab.core.autograd import product, stationary
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget
@@ -129,8 +129,8 @@ class Regression(FittedRows):
         return self._dense(support, weight, bias)
 
     def objective(self, model: LinearModel, support: Tensor) -> Tensor:
-        # The Gram matrix loses the digits of a close fit. At a minimum the solution's change adds no gradient.
-        fixed = LinearModel(model.weight.detach().double(), model.bias.detach().double())
+        # The Gram matrix loses the digits of a close fit.
+        fixed = LinearModel(*(stationary(part).double() for part in model))
         return squared_error(self.rows, fixed, support) + self._ridge_tensor * fixed.weight.square().sum()
 
 

@@ -105,17 +105,18 @@ class Moments:
         return largest
 
 
-def raised_ridge(squares: Tensor, ridge: float) -> Tensor:
+def raised_ridge(squares: Tensor, ridge: float | Tensor) -> Tensor:
     """For each column. One of zeros needs a positive pivot too, and gets no weight whatever its ridge."""
-    return torch.where(squares > 0, LEAST_RIDGE * squares, 1.0 if ridge == 0 else 0.0).clamp(min=ridge)
+    ridge = torch.as_tensor(ridge, dtype=squares.dtype, device=squares.device)
+    return torch.where(squares > 0, LEAST_RIDGE * squares, (ridge == 0).to(ridge)).maximum(ridge)
 
 
-def is_suspect(squares: Tensor, ridge: float) -> Tensor:
+def is_suspect(squares: Tensor, ridge: float | Tensor) -> Tensor:
     """Whether the ridge is too weak to rule out trouble from nearly dependent columns."""
     return (ridge < _SAFE_RIDGE * LEAST_RIDGE * squares).any(-1)
 
 
-def weight_allowance(squares: Tensor, raised: Tensor, ridge: float) -> Tensor:
+def weight_allowance(squares: Tensor, raised: Tensor, ridge: float | Tensor) -> Tensor:
     return _SHRINKAGE_MARGIN * (raised - ridge) + _GRAM_ROUNDING * squares
 
 

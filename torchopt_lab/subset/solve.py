@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import batch_shape, flat_batch
+from torchopt_lab.core.batch import batch_shape, flat_batch, flat_penalty, penalty_dims
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result, unflatten
 from torchopt_lab.core.in_turn import solve_in_turn, stack_results
@@ -98,7 +98,8 @@ class Call:
         kind: type[FittedRows] = Regression,
     ) -> None:
         self.settings, self.kind = settings, kind
-        self.X, self.y, self.weights, self.shape = _read(X, y, sample_weight, settings)
+        ridge = checks.penalty("ridge", ridge, per_item=True)
+        self.X, self.y, self.weights, self.shape = _read(X, y, sample_weight, ridge, settings)
         self.width, self.device, self.starts = self.X.shape[-1], self.X.device, None
         self._own_dims = 1 + settings.shared_support
         if warm_start is not None:
@@ -107,10 +108,9 @@ class Call:
             given = given.abs().sum(-2) if settings.shared_support and given.ndim > 1 else given
             # Several starts for one problem make a batch too.
             inputs = {"X": (self.X, 2), "y": (self.y, self._own_dims), "sample_weight": (self.weights, 1)}
-            self.shape = batch_shape(**inputs, warm_start=(given, 1))
+            self.shape = batch_shape(**inputs, **penalty_dims(ridge=ridge), warm_start=(given, 1))
             self.starts = read_start(given, self.shape, self.width, "column of X", self.device)
-        ridge = checks.penalty("ridge", ridge)
-        self.ridge = ridge.to(self.device, torch.float64) if isinstance(ridge, Tensor) else ridge
+        self.ridge = flat_penalty(ridge, self.shape, self.device)
 
     def solve(self, budget: Budget) -> SubsetResult:
         return self._solved([self.settings.rules(self.width, self.device)], budget)[0]
@@ -130,25 +130,28 @@ class Call:
         return [_stacked(results, self.shape, budget) for results in zip(*lists, strict=False)]
 
     def items(self, which: Tensor | None = None) -> list[list[Tensor]]:
-        """Each item's X, y and weights, with their rows first."""
+        """Each item's ridge; and its X, y and weights, with their rows first."""
         count = self.shape.numel() if which is None else len(which)
         parts = [(self.X, 2), (self.y, self._own_dims), *([] if self.weights is None else [(self.weights, 1)])]
         columns: list[Sequence[Tensor]] = []
         for tensor, own in parts:
             flat = None if tensor.ndim == own else flat_batch(tensor, self.shape, own)
             columns.append([tensor] * count if flat is None else (flat if which is None else flat[which]).unbind())
-        return [[X, y.movedim(-1, 0), *weights] for X, y, *weights in zip(*columns, strict=True)]
+        ridges = (self.ridge[which] if self.ridge.ndim and which is not None else self.ridge.expand(count)).unbind()
+        return [[ridge, X, y.movedim(-1, 0), *rest] for ridge, X, y, *rest in zip(ridges, *columns, strict=True)]
 
     def fitted_rows(self, item: list[Tensor]) -> FittedRows:
+        ridge, *tensors = item
         try:
             with solving(self.device):
-                return self.kind(rows_of(item), self.width, self.ridge, intercept=self.settings.fit_intercept)
+                return self.kind(rows_of(tensors), self.width, ridge, intercept=self.settings.fit_intercept)
         except NotFinite:
             checks.check_finite("X", self.X.values() if self.X.is_sparse else self.X)
             raise
 
     def _solved(self, sizes: Sequence[Rules], budget: Budget) -> list[SubsetResult]:
-        examples = Examples(self.X, self.y, self.weights, self.shape)
+        X = self.X.expand(*self.shape, -1, -1) if self.ridge.ndim and not self.X.is_sparse else self.X
+        examples = Examples(X, self.y, self.weights, self.shape)
         if self.kind is Regression and self.starts is None and is_batchable(examples, self.settings, sizes[-1]):
             return self._together(Batch(examples, self.ridge, intercept=self.settings.fit_intercept), sizes, budget)
         paths = _Paths(self, self.items(), self.starts, sizes)
@@ -178,13 +181,22 @@ class Call:
         return results
 
 
-def _read(X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, settings: Settings) -> Examples:
+def _read(
+    X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, ridge: float | Tensor, settings: Settings
+) -> Examples:
     def check_memory(X: Tensor, _: torch.Size) -> None:
         n_rows, width = X.shape[-2:]
         check_size(n_rows, width, min(settings.k, width) + _RESIDUAL_VECTORS, is_sparse=X.is_sparse)
 
     return read_examples(
-        X, y, sample_weight, check_size=check_memory, sparse=True, scan=False, targets=settings.shared_support
+        X,
+        y,
+        sample_weight,
+        check_size=check_memory,
+        sparse=True,
+        scan=False,
+        targets=settings.shared_support,
+        ridge=ridge,
     )
 
 

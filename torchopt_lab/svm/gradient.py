@@ -10,16 +10,22 @@ The gradient in z_i is then a_i v + b_i x, and that in c_i is z_i . v for the ro
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchopt_lab.core.autograd import backward_rule
+from torchopt_lab.core import checks
+from torchopt_lab.core.autograd import Refit, backward_rule
 from torchopt_lab.core.errors import LimitWarning
+from torchopt_lab.core.indexing import members, take_rows
 from torchopt_lab.core.linear import LinearModel
 from torchopt_lab.core.loop import Budget, Limits, run, watch
+from torchopt_lab.core.precision import solving
 from torchopt_lab.core.sparse import is_sparse
+from torchopt_lab.linalg import newton_steps
 from torchopt_lab.svm.active_set import ActiveSet, is_active
 from torchopt_lab.svm.intercept import optimal_interval
 from torchopt_lab.svm.newton import Newton, NewtonState
@@ -55,7 +61,8 @@ class Solved:
 
 def attach(model: LinearModel, X: Tensor, costs: Tensor, solved: Solved) -> LinearModel:
     """The model, differentiable in X (its stored values, if sparse) and in the rows' costs."""
-    values, entries = (X.values(), X.indices() if X.is_sparse else None) if is_sparse(X) else (X, None)
+    X = X.to_sparse_coo().coalesce() if is_sparse(X) and not X.is_sparse else X
+    values, entries = (X.values(), X.indices()) if X.is_sparse else (X, None)
     return LinearModel(*_Solution.apply(values, costs, entries, model, solved))
 
 
@@ -67,6 +74,7 @@ class _Solution(torch.autograd.Function):
         # Saving the values makes autograd notice if they change in place, since `solved` may share their memory.
         ctx.save_for_backward(None if values.is_inference() else values)
         ctx.solved, ctx.entries, ctx.shape = solved, entries, values.shape
+        ctx.refit = Refit(partial(_on_the_margin, solved, entries), (values, costs))
         return model.weight.clone(), model.bias.clone()
 
     @staticmethod
@@ -108,3 +116,31 @@ def _adjoint(solved: Solved, weight_gradient: Tensor, bias_gradient: Tensor) -> 
     )
     by_column = torch.stack([adjoint_weight, problem.in_features(state.best[:, :-1])], 1)
     return by_row, by_column, problem.times(adjoint) * multipliers * ~active.mask
+
+
+def _on_the_margin(solved: Solved, entries: Tensor | None, X: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    """The solution from the linear equations in the margin rows' duals and the intercept."""
+    problem, signs = solved.problem, solved.problem.signs
+    with solving(X.device):
+        state, center = solved.exact_state(), problem.mean_row
+        interval = optimal_interval(problem, state.best)
+        on_margin = is_active(problem, problem.slacks(state.point), state.width) & ~interval.exists[:, None]
+        index, is_real = members(on_margin)
+        known = torch.cat([(state.predicted * problem.costs).gather(1, index) * is_real, state.best[:, -1:]], 1)
+    newton_steps.check_size(*known.shape)
+    checks.check_memory("A second or forward derivative", 64 * signs.numel() * center.shape[1], "Use backward.")
+    if entries is not None:
+        X = X.new_zeros(signs.shape[1], center.shape[1]).index_put(tuple(entries), X)
+    matrices = X.double().reshape(-1, *X.shape[-2:])
+    rows = matrices.repeat_interleave(len(signs) // len(matrices), 0) - center[:, None]
+    inside = costs * state.predicted * ~on_margin * signs
+    fixed, margin_signs = inside[:, None] @ rows, signs.gather(1, index) * is_real
+    margin, border = take_rows(rows, index) * margin_signs[..., None], margin_signs * problem.fit_intercept
+    matrix = torch.cat([torch.cat([margin @ margin.mT, border[..., None]], 2), pad(border, (0, 1))[:, None]], 1)
+    has_balance = border.any(1, keepdim=True)
+    rhs = torch.cat([is_real.double() - (fixed @ margin.mT)[:, 0], -inside.sum(1, keepdim=True) * has_balance], 1)
+    found = newton_steps.newton_steps(lambda z: ((z[:, None] @ matrix)[:, 0] - rhs, matrix), known, newton_steps.LINEAR)
+    weight = (fixed + found[:, None, :-1] @ margin)[:, 0]
+    midpoint = (interval.ends * (signs - (rows @ weight[..., None])[..., 0])).sum(1)
+    intercept = torch.where(interval.exists, midpoint, found[:, -1]) * problem.fit_intercept
+    return weight, intercept - (weight * center).sum(1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import flat_batch
+from torchopt_lab.core.batch import flat_batch, flat_penalty
 from torchopt_lab.core.inputs import read_examples
 from torchopt_lab.core.labels import CheckedClassWeight, row_weights, signs_of
 from torchopt_lab.core.processes import ALONE, Processes
@@ -46,11 +46,12 @@ def read_inputs(
     X: MatrixLike, y: TensorLike, sample_weight: TensorLike | None, C: Tensor | float, class_weight: CheckedClassWeight
 ) -> Inputs:
     """A layer's arguments."""
+    C = checks.penalty("C", C, allow_zero=False, per_item=True)
     matrix, labels, weights, shape = read_examples(
-        X, y, sample_weight, check_size=check_size, sparse=True, by_rows=True
+        X, y, sample_weight, check_size=check_size, sparse=True, by_rows=True, C=C
     )
     signs = flat_batch(signs_of(labels.detach()), shape, 1)
-    costs = row_weights(signs, weights, shape, class_weight) * checks.penalty("C", C, allow_zero=False)
+    costs = row_weights(signs, weights, shape, class_weight) * flat_penalty(C, shape, signs.device)[..., None]
     return Inputs(distinct_matrices(matrix, shape), signs, costs, shape, matrix.dtype, signs.shape[1])
 
 

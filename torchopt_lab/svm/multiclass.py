@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.batch import flat_batch
+from torchopt_lab.core.batch import flat_batch, flat_penalty
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import AnyResult, build_result, unflatten
 from torchopt_lab.core.in_turn import solve_in_turn, stack_histories
@@ -75,7 +75,10 @@ def read_classes(
     class_weight: ClassWeights,
     classes: int | None = None,
 ) -> Classes:
-    matrix, given, weights, shape = read_examples(X, y, sample_weight, check_size=check_size, sparse=True, by_rows=True)
+    C = checks.penalty("C", C, allow_zero=False, per_item=True)
+    matrix, given, weights, shape = read_examples(
+        X, y, sample_weight, check_size=check_size, sparse=True, by_rows=True, C=C
+    )
     given, most = given.detach(), classes or given.shape[-1]
     if (wrong := (given != given.round()) | (given < 0) | (given >= most)).any():
         raise InputError(
@@ -98,7 +101,7 @@ def read_classes(
         if max(class_weight, default=0) >= count:
             raise InputError(f"class_weight names the class {max(class_weight)}, but y has only 0 to {count - 1}.")
         costs = costs * costs.new_tensor([class_weight.get(label, 1.0) for label in range(count)])[labels]
-    costs = costs * checks.penalty("C", C, allow_zero=False)
+    costs = costs * flat_penalty(C, shape, costs.device)[..., None]
     return Classes(distinct_matrices(matrix, shape), labels, costs, totals.detach(), shape)
 
 

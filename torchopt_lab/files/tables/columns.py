@@ -47,14 +47,20 @@ def used_columns(table: Table, ignore: Iterable[str], target: int | None = None)
     """All but the target, those that the user ignores, and an index of row numbers."""
     left_out = {target, *(table.column(name, "--ignore") for name in ignore)}
     columns = [column for column in range(len(table.names)) if column not in left_out]
-    if len(columns) < 2 or columns[0] or not table.is_numeric(0):
-        return columns
-    if is_index(table, 0):
+    if len(columns) > 1 and not columns[0] and table.is_numeric(0) and is_index(table, 0):
         table.notes.append(f"{table.path}: left out its first column, an index of the rows. Rename it to use it.")
-        return columns[1:]
-    cells = table.text(0)[:10_000].to_pylist()
-    if len(cells) > 4 and cells[0] in ("0", "1") and all(cell == str(i) for i, cell in enumerate(cells, int(cells[0]))):
-        table.notes.append(f"{table.path}: {column_name(table, 0)} counts the rows. If it is an id, --ignore it.")
+        columns = columns[1:]
+    for column in columns:
+        if (not column and len(columns) > 1) or name_key(table.names[column]).endswith("id"):
+            cells = table.text(column)[:10_000].to_pylist()
+            if (
+                len(cells) > 4
+                and cells[0] in ("0", "1")
+                and all(cell == str(i) for i, cell in enumerate(cells, int(cells[0])))
+            ):
+                table.notes.append(
+                    f"{table.path}: {column_name(table, column)} counts the rows. If it is an id, --ignore it."
+                )
     return columns
 
 
