@@ -40,6 +40,7 @@ nav:
       - delphi.md
       - vaccine.md
   - Training:
+      - derivatives.md
       - lightning.md
       - examples.md
   - Background:
