@@ -41,6 +41,7 @@ nav:
       - vaccine.md
   - Training:
       - lightning.md
+      - decisions.md
       - examples.md
   - Background:
       - numerics.md

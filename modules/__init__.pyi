@@ -2,6 +2,9 @@
 from .bidding import RoSBidder as RoSBidder
 from .completion import MatrixCompletion as MatrixCompletion
 from .cutting import CuttingPlanes as CuttingPlanes
+from .decisions import Interpolated as Interpolated
+from .decisions import Perturbed as Perturbed
+from .decisions import SPOPlusLoss as SPOPlusLoss
 from .decomposable import DecomposableMinimizer as DecomposableMinimizer
 from .delphi import DELPHI as DELPHI
 from .design import DOptimalDesign as DOptimalDesign
@@ -11,6 +14,7 @@ from .knapsack import StochasticKnapsack as StochasticKnapsack
 from .lewis import LewisWeights as LewisWeights
 from .lewis import LpRegression as LpRegression
 from .linear import LinearPredictor as LinearPredictor
+from .linear_program import LinearProgram as LinearProgram
 from .logistic import SparseLogisticRegression as SparseLogisticRegression
 from .maxcut import MaxCutSDP as MaxCutSDP
 from .multiclass import MulticlassSVM as MulticlassSVM

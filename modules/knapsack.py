@@ -10,9 +10,10 @@ from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.cutting.outer_approximation import METHODS, Method
-from torchopt_lab.knapsack.gradient import Surrogate, attach
-from torchopt_lab.knapsack.problem import read_knapsacks
+from torchopt_lab.knapsack.gradient import attach
+from torchopt_lab.knapsack.problem import check_term, expected_penalty, read_knapsacks
 from torchopt_lab.knapsack.solve import Settings
+from torchopt_lab.linear.surrogate import Surrogate
 from torchopt_lab.modules.base import hold
 
 
@@ -24,17 +25,19 @@ class StochasticKnapsack(Layer):
     in the rewards, the scenarios, `capacity` and `penalty`, and `bound` lies above it.
 
     Args:
-        capacity: A number or scalar tensor, at least zero.
+        capacity: At least zero: a number, or a tensor that broadcasts with the batch.
         penalty: Likewise: the cost of each unit of expected overload.
-        method: `auto` scores every choice of a small problem, and is otherwise `hybrid`, which samples first and then
-            proves on all scenarios. `exact` and `stochastic` are the published cuts; the second proves nothing.
+        method: `auto` scores every choice of a small problem, uses dynamic programming for one scenario of whole
+            weights, and branch and bound for up to half a million weights. Beyond that it is `hybrid`, which samples
+            first and then proves on all scenarios. `exact` and `stochastic` are the published cuts; the second
+            proves nothing.
         surrogate: `interpolation` (Vlastelica et al., 2020) or `perturbation` (Berthet et al., 2020).
         smoothing: The first surrogate's lambda, or the standard deviation of the second's noise on the rewards.
         draws: How many noisy problems `perturbation` solves in a backward pass.
         sample_size: Scenarios in a sample; 10 sqrt(N) by default.
         backend: `cbc` or `highs`, which solves the master problem.
         tol: The relative gap at which the answer counts as proved.
-        max_iter: Rounds of cuts, for each problem.
+        max_iter: Rounds of cuts or of branching, for each problem.
         time_limit: Seconds, for the whole batch.
         seed: Fixes the samples and the noise. Global random state is not touched.
 
@@ -57,6 +60,8 @@ class StochasticKnapsack(Layer):
 
     capacity: Tensor | float
     penalty: Tensor | float
+    maximize = True
+    """Tells `SPOPlusLoss`, `Perturbed` and `Interpolated` that the first input is a reward."""
 
     def __init__(
         self,
@@ -75,8 +80,8 @@ class StochasticKnapsack(Layer):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        hold(self, "capacity", checks.penalty("capacity", capacity))
-        hold(self, "penalty", checks.penalty("penalty", penalty))
+        hold(self, "capacity", check_term("capacity", capacity))
+        hold(self, "penalty", check_term("penalty", penalty))
         auto = checks.one_of("method", method, ("auto", *METHODS)) == "auto"
         cuts = Method("hybrid" if auto else method, sample_size, backend, seed)
         self._limits = Limits(tol, max_iter, time_limit)
@@ -107,6 +112,9 @@ class StochasticKnapsack(Layer):
             warm_start = read_start(checks.as_tensor("warm_start", warm_start).to(device), shape, items, "item", device)
         result = attach(settings.solve(problems, budget, warm_start), problems, settings, self._surrogate)
         return unflatten(in_dtype(result, torch.promote_types(problems.rewards.dtype, problems.scenarios.dtype)), shape)
+
+    def _other_terms(self, choices: Tensor, scenarios: Tensor) -> Tensor:
+        return -expected_penalty(choices, scenarios, self.capacity, self.penalty)
 
     def extra_repr(self) -> str:
         return f"capacity={self.capacity}, penalty={self.penalty}"

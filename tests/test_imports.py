@@ -26,7 +26,8 @@ LEVEL = {name: height for height, names in enumerate(LEVELS) for name in names}
 BUILT_ON = {
     "subset": {"cutting"},
     "logistic": {"subset"},
-    "knapsack": {"cutting"},
+    "linear": {"cutting"},
+    "knapsack": {"cutting", "linear"},
     "interpretable": {"completion", "subset", "cutting"},
     "imputation": {"completion"},
     "vaccine": {"epidemic"},
@@ -84,6 +85,7 @@ def test_no_private_name_is_imported():
     [
         ("lightning", ("trainers/", "cli/commands/train.py")),
         ("mip", ("torchopt_lab/mip/cbc.py",)),
+        ("highspy", ("torchopt_lab/mip/",)),
         ("pyarrow", ("torchopt_lab/files/", "cli/")),
         ("matplotlib", ("cli/",)),
         ("sklearn", ("estimators/",)),
@@ -99,7 +101,7 @@ def test_heavy_libraries_stay_in_their_homes(library, homes):
     [
         (
             "from torchopt_lab import *; from torchopt_lab.modules import *",
-            "lightning mip numba pandas pyarrow matplotlib sklearn",
+            "lightning mip highspy numba pandas pyarrow matplotlib sklearn",
         ),
         ("from torchopt_lab.cli.main import main; main(['--help'])", "torch numpy rich"),
     ],

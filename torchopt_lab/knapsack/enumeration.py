@@ -6,23 +6,31 @@ from torch import Tensor
 from torchopt_lab.core.finishing import build_result
 from torchopt_lab.core.loop import Budget, deferred_interrupt
 from torchopt_lab.core.result import Record, Result, Status, status_where
-from torchopt_lab.knapsack.problem import Knapsacks, negligible_value
+from torchopt_lab.knapsack.problem import Knapsacks
+from torchopt_lab.linear.problem import negligible_value
 
 _CELLS = 2**20
 """The loads that are held at once: 8 MB."""
-_MOST_ITEMS, _MOST_LOADS = 16, 2**24
-"""Beyond so many items, or loads of every choice in every scenario, cutting planes are quicker."""
+_MOST_ITEMS, _MOST_LOADS = 12, 2**20
+"""Beyond so many items, or loads of every choice in every scenario, branch and bound is quicker."""
+_FEW_ITEMS, _MANY_LOADS = 6, 2**24
+"""With so few items a search would read the scenarios about as often, so more loads are allowed."""
 
 
 def is_small(problems: Knapsacks) -> bool:
     _, count, items = problems.scenarios.shape
-    return items <= _MOST_ITEMS and count << items <= _MOST_LOADS
+    return items <= _MOST_ITEMS and count << items <= (_MANY_LOADS if items <= _FEW_ITEMS else _MOST_LOADS)
 
 
 def enumerated(problems: Knapsacks, budget: Budget) -> Result[Tensor]:
-    """In float64. The problems that the budget does not reach take nothing, and are bounded by their rewards."""
+    """In float64."""
     with deferred_interrupt(budget):
         choices, values = _best_choices(problems, budget)
+    return exact_result(problems, choices, values, budget)
+
+
+def exact_result(problems: Knapsacks, choices: Tensor, values: Tensor, budget: Budget) -> Result[Tensor]:
+    """From the best choices of the first problems. The others take nothing, and are bounded by their rewards."""
     bounds, gaps = values.clone(), torch.zeros_like(values)
     if len(left := problems.rewards[len(values) :].double()):
         most = left.clamp(min=0).sum(1)
@@ -48,17 +56,18 @@ def _best_choices(problems: Knapsacks, budget: Budget) -> tuple[Tensor, Tensor]:
     patterns = ((torch.arange(2**items, device=device)[:, None] >> torch.arange(items, device=device)) & 1).double()
     group = max(_CELLS // (count << items), 1)
 
-    def penalties(scenarios: Tensor) -> Tensor:
-        weights = scenarios.double().mT
+    def penalties(some: Knapsacks) -> Tensor:
+        capacity = some.capacity[:, None, None]
+        weights = some.scenarios.double().mT.expand(max(len(some.scenarios), len(capacity)), -1, -1)
         parts = patterns.split(max(_CELLS // count, 1))
-        excess = [(part @ weights).sub_(problems.capacity).clamp_(min=0).mean(2) for part in parts]
-        return problems.penalty * torch.cat(excess, 1)
+        excess = [(part @ weights).sub_(capacity).clamp_(min=0).mean(2) for part in parts]
+        return some.penalty[:, None] * torch.cat(excess, 1)
 
-    shared = penalties(problems.scenarios) if len(problems.scenarios) == 1 else None
+    shared = penalties(problems) if all(len(tensor) == 1 for tensor in problems[1:]) else None
     found = []
     for start in range(0, batch, group):
         own = slice(start, start + group)
-        costs = penalties(problems.scenarios[own]) if shared is None else shared
+        costs = penalties(problems.part(own)) if shared is None else shared
         found.append((problems.rewards[own].double() @ patterns.T - costs).max(1))
         if budget.remaining == 0:
             break

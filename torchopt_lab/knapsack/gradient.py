@@ -4,53 +4,30 @@ Each is a weighted sum of the value's gradient at a few choices, so the surrogat
 rewards as in their papers.
 """
 
-import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.knapsack.problem import Knapsacks, value_gradients
 from torchopt_lab.knapsack.solve import Settings
+from torchopt_lab.linear.surrogate import Surrogate
 
 
-@dataclass(frozen=True)
-class Surrogate:
-    name: str | None
-    smoothing: float
-    draws: int
-
-    def __post_init__(self) -> None:
-        if self.name is not None:
-            checks.one_of("surrogate", self.name, ("interpolation", "perturbation"))
-        checks.real_number("smoothing", self.smoothing)
-        checks.whole_number("draws", self.draws, 1)
-
-    def alternatives(
-        self, settings: Settings, problems: Knapsacks, choice: Tensor, incoming: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Choices made under other rewards, (batch, k, items), and weights for their differences from `choice`."""
-        rewards = problems.rewards.double()
-        if self.name == "interpolation":
-            shifts, weights = -self.smoothing * incoming[:, None], torch.full_like(incoming[:, :1], -1 / self.smoothing)
-        else:
-            what = f"Perturbing {len(rewards):,} problem(s) {self.draws:,} times"
-            checks.check_memory(what, 48 * self.draws * rewards.numel(), "Lower draws, or the size of the batch.")
-            # Seeded by the rewards too, so that training does not see the same noise at every step.
-            generator = randomness.stream(settings.method.seed, zlib.crc32(rewards.cpu().numpy().tobytes()))
-            noise = randomness.normal(generator, (len(rewards), self.draws, rewards.shape[1]), rewards)
-            shifts = self.smoothing * noise
-            weights = (noise * incoming[:, None]).sum(2) / (self.smoothing * self.draws)
-        budget = Budget(settings.limits)
-        results = (
-            settings.solve(problems._replace(rewards=rewards + shift), budget, choice) for shift in shifts.unbind(1)
-        )
-        return torch.stack([accept(result, "StochasticKnapsack's backward pass") for result in results], 1), weights
+def _choices_under(rewards: Tensor, problems: Knapsacks, settings: Settings, choice: Tensor) -> Tensor:
+    """The choices (batch, k, items) for other rewards (k, batch, items)."""
+    # In one batch, unless each problem's scenarios would have to be copied for it.
+    count = len(rewards) if len(problems.scenarios) == 1 else 1
+    capacity, penalty = (term if len(term) == 1 else term.repeat(count) for term in problems[2:])
+    budget, starts, found = Budget(settings.limits), choice.repeat(count, 1), []
+    for some in rewards.split(count):
+        result = settings.solve(Knapsacks(some.flatten(0, 1), problems.scenarios, capacity, penalty), budget, starts)
+        found.append(accept(result, "StochasticKnapsack's backward pass"))
+    return torch.cat(found).reshape_as(rewards).transpose(0, 1)
 
 
 def attach(result: Result[Tensor], problems: Knapsacks, settings: Settings, surrogate: Surrogate) -> Result[Tensor]:
@@ -88,7 +65,7 @@ class Choice(torch.autograd.Function):
             fill = 0.0 if ctx.surrogate.name is None else torch.nan
             return None, None, None, *(tensor.new_full((), fill).expand_as(tensor) for tensor in inputs)
         problems = Knapsacks(*inputs)
-        others, weights = ctx.surrogate.alternatives(ctx.settings, problems, choice, incoming)
-        choices = torch.cat([others, choice[:, None]], 1)
-        weights = torch.cat([weights, -weights.sum(1, keepdim=True)], 1)
+        rewards, weights = ctx.surrogate.probes(problems.rewards, incoming, True, ctx.settings.method.seed)
+        choices = torch.cat([_choices_under(rewards, problems, ctx.settings, choice), choice[:, None]], 1)
+        weights = torch.cat([weights, -weights.sum(0, keepdim=True)]).T
         return None, None, None, *value_gradients(problems, choices, weights, ctx.needs_input_grad[3:])

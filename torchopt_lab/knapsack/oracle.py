@@ -8,7 +8,7 @@ from torch import Tensor
 from torchopt_lab.core.rows import Rows, Sample
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
-from torchopt_lab.knapsack.problem import negligible_value
+from torchopt_lab.linear.problem import negligible_value
 
 _CHUNK_CELLS = 2**19
 """The numbers in one chunk of scenarios and its loads: 4 MB, which stays in the cache."""

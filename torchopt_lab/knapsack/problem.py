@@ -13,8 +13,6 @@ from torchopt_lab.core.types import TensorLike
 
 _CELLS = 2**22
 """The loads that a backward pass holds at once: 32 MB."""
-_NEGLIGIBLE = 1e-3
-"""Of the smallest reward."""
 
 
 class Knapsacks(NamedTuple):
@@ -23,10 +21,20 @@ class Knapsacks(NamedTuple):
     scenarios: Tensor
     """(batch, scenarios, items), or (1, scenarios, items) where all problems share them."""
     capacity: Tensor
+    """float64 (batch), or (1) likewise."""
     penalty: Tensor
 
-    def scenarios_of(self, problems: slice) -> Tensor:
-        return self.scenarios if len(self.scenarios) == 1 else self.scenarios[problems]
+    def part(self, own: slice) -> "Knapsacks":
+        return Knapsacks(self.rewards[own], *(tensor if len(tensor) == 1 else tensor[own] for tensor in self[1:]))
+
+
+def check_term(name: str, value: float | Tensor) -> float | Tensor:
+    """The capacity or the penalty: a number, or a tensor over the batch, left as it is so that it can be learned."""
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return checks.penalty(name, value)
+    if (checks.real_tensor(name, value) < 0).any():
+        raise InputError(f"{name} must be zero or positive throughout, but it holds {value.min().item()}.")
+    return value
 
 
 def read_knapsacks(
@@ -35,7 +43,12 @@ def read_knapsacks(
     """A layer's inputs with one batch dimension, and the shape that it stands for."""
     rewards, scenarios = checks.as_tensor("rewards", rewards), checks.as_tensor("scenarios", scenarios)
     checks.same_device(rewards=rewards, scenarios=scenarios)
-    shape = batch_shape(rewards=(rewards, 1), scenarios=(scenarios, 2))
+    # Checked on every call, since training can push a learned one below zero.
+    capacity, penalty = (
+        torch.as_tensor(check_term(name, value), dtype=torch.float64, device=rewards.device)
+        for name, value in (("capacity", capacity), ("penalty", penalty))
+    )
+    shape = batch_shape(rewards=(rewards, 1), scenarios=(scenarios, 2), capacity=(capacity, 0), penalty=(penalty, 0))
     if scenarios.shape[-1] != rewards.shape[-1] or scenarios.numel() == 0:
         raise InputError(
             f"scenarios must have at least one row, and a column for each of the {rewards.shape[-1]} rewards, "
@@ -45,10 +58,8 @@ def read_knapsacks(
     rewards, scenarios = checks.real_tensor("rewards", rewards), checks.real_tensor("scenarios", scenarios)
     shared = scenarios.shape[:-2].numel() == 1
     scenarios = scenarios.reshape(1, *scenarios.shape[-2:]) if shared else flat_batch(scenarios, shape, 2)
-    # Checked on every call, since training can push a learned one below zero.
     capacity, penalty = (
-        torch.as_tensor(checks.penalty(name, value), dtype=torch.float64, device=rewards.device)
-        for name, value in (("capacity", capacity), ("penalty", penalty))
+        term.reshape(1) if term.numel() == 1 else flat_batch(term, shape, 0) for term in (capacity, penalty)
     )
     return Knapsacks(flat_batch(rewards, shape, 1), scenarios, capacity, penalty), shape
 
@@ -63,21 +74,29 @@ def value_gradients(
     in_rewards = (weights * choices).sum(1)
     if not any(wanted[1:]):
         return in_rewards, None, None, None
-    if len(scenarios) == 1:
-        choices, weights = choices.flatten(0, 1)[None], weights.flatten(0, 1)[None]
     in_scenarios = torch.empty_like(scenarios, dtype=dtype) if wanted[1] else None
-    in_capacity = in_penalty = weights.new_zeros(())
+    in_capacity = in_penalty = weights.new_zeros(len(choices))
+    # Problems that share their scenarios are multiplied as one.
+    together = (len(scenarios), -1)
+    priced = (choices * -penalty.to(dtype)[:, None, None]).reshape(*together, choices.shape[2])
     # In parts, since the load of every choice in every scenario can far outgrow the inputs.
     length = max(_CELLS // weights.numel(), 1)
     for start in range(0, scenarios.shape[1], length):
-        excess = (choices @ scenarios[:, start : start + length].to(dtype).mT - capacity).clamp_(min=0)
+        loads = choices.reshape_as(priced) @ scenarios[:, start : start + length].to(dtype).mT
+        excess = (loads.view(*choices.shape[:2], -1) - capacity.to(dtype)[:, None, None]).clamp_(min=0)
         overloaded = (excess > 0) * (weights / scenarios.shape[1])
-        in_capacity, in_penalty = in_capacity + penalty * overloaded.sum(), in_penalty - (overloaded * excess).sum()
+        in_capacity = in_capacity + penalty * overloaded.sum((1, 2))
+        in_penalty = in_penalty - (overloaded * excess).sum((1, 2))
         if in_scenarios is not None:
-            in_scenarios[:, start : start + length] = overloaded.mT @ (choices * -penalty)
-    return in_rewards, in_scenarios, in_capacity, in_penalty
+            in_scenarios[:, start : start + length] = overloaded.reshape_as(loads).mT @ priced
+    return in_rewards, in_scenarios, in_capacity.sum_to_size(len(capacity)), in_penalty.sum_to_size(len(penalty))
 
 
-def negligible_value(rewards: Tensor) -> Tensor:
-    """What the gap is relative to at least. Taking nothing may be best, and no gap can be relative to its zero."""
-    return _NEGLIGIBLE * rewards.abs().masked_fill(rewards == 0, torch.inf).amin(-1).nan_to_num(posinf=0.0)
+def expected_penalty(
+    choices: Tensor, scenarios: TensorLike, capacity: float | Tensor, penalty: float | Tensor
+) -> Tensor:
+    """Of (..., items) choices, in float64 and in plain torch."""
+    problems, shape = read_knapsacks(choices, scenarios, capacity, penalty)
+    choices, scenarios = problems.rewards.double(), problems.scenarios.double()
+    loads = (choices.reshape(len(scenarios), -1, choices.shape[1]) @ scenarios.mT).flatten(0, 1)
+    return (problems.penalty * (loads - problems.capacity[:, None]).relu().mean(1)).reshape(shape)

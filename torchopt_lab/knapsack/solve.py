@@ -13,8 +13,10 @@ from torchopt_lab.core.result import Record, Result
 from torchopt_lab.core.rows import Rows
 from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.cutting.state import CuttingState
+from torchopt_lab.knapsack.branching import branched, suits_branching
 from torchopt_lab.knapsack.enumeration import enumerated, is_small
 from torchopt_lab.knapsack.oracle import KnapsackOracle, knapsack_solver
+from torchopt_lab.knapsack.plain import tabulated, whole_weights
 from torchopt_lab.knapsack.problem import Knapsacks
 
 Value = TypeVar("Value", Tensor, Tensor | None)
@@ -40,18 +42,24 @@ class Settings:
     method: Method
     limits: Limits
     enumerate_small: bool
+    """Whether the method is `auto`, which cuts only where the scenarios are many."""
 
     def solve(self, problems: Knapsacks, budget: Budget, warm_start: Tensor | None = None) -> Result[Tensor]:
         """In float64, with one batch dimension and no gradient."""
         with solving(problems.rewards.device):
-            if self.enumerate_small and is_small(problems):
+            auto = self.enumerate_small
+            if auto and (weights := whole_weights(problems)) is not None:
+                return tabulated(problems, weights, budget)
+            if auto and is_small(problems):
                 return enumerated(problems, budget)
-            capacity, penalty = problems.capacity.item(), problems.penalty.item()
 
             def solve_item(index: int, share: Budget) -> Result[Tensor]:
-                rows = Rows(problems.scenarios_of(slice(index, index + 1)).unbind())
-                oracle = KnapsackOracle(problems.rewards[index], rows, capacity, penalty)
-                return prepare(oracle, self.method, share, None if warm_start is None else warm_start[index]).solve()
+                own, start = problems.part(slice(index, index + 1)), None if warm_start is None else warm_start[index]
+                if auto and suits_branching(own):
+                    return branched(own, share, start)
+                terms = own.capacity.item(), own.penalty.item()
+                oracle = KnapsackOracle(own.rewards[0], Rows(own.scenarios.unbind()), *terms)
+                return prepare(oracle, self.method, share, start).solve()
 
             return stack_results(solve_in_turn(solve_item, len(problems.rewards), budget), budget)
 
