@@ -1,6 +1,7 @@
-"""Predicts rewards for `StochasticKnapsack`, trained on the regret of its choices or on squared error.
+"""Predicts rewards for `StochasticKnapsack`, trained on squared error and then on the regret of its choices.
 
-The data are synthetic. Rewards are a noisy polynomial of the context, which a linear model cannot fit.
+The data are synthetic. Rewards are a noisy polynomial of the context, which a linear model cannot fit. A model that
+can fit them has little to gain from regret.
 """
 
 import logging
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchopt_lab.modules import StochasticKnapsack
+from torchopt_lab.linear import regret
+from torchopt_lab.modules import Perturbed, StochasticKnapsack
 
 ITEMS, CONTEXT, CAPACITY, PENALTY = 10, 5, 4.0, 4.0
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -23,58 +25,48 @@ def days(effects: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 class Planner(L.LightningModule):
-    def __init__(self, predictor: nn.Module, weights: Tensor, loss: str, rate: float) -> None:
+    def __init__(self, weights: Tensor) -> None:
         super().__init__()
-        self.predictor, self.weights, self.loss, self.rate = predictor, weights, loss, rate
-        self.knapsack = StochasticKnapsack(CAPACITY, PENALTY, surrogate="perturbation", smoothing=0.5, draws=8)
+        self.predictor, self.weights = nn.Linear(CONTEXT, ITEMS), weights
+        self.knapsack = Perturbed(StochasticKnapsack(CAPACITY, PENALTY), smoothing=0.5, draws=8)
 
-    def value(self, choice: Tensor, rewards: Tensor) -> Tensor:
-        overload = (choice @ self.weights.T - CAPACITY).relu().mean(1)
-        return (choice * rewards).sum(1) - PENALTY * overload
+    def fit_least_squares(self, context: Tensor, rewards: Tensor) -> None:
+        fit = torch.linalg.lstsq(nn.functional.pad(context, (0, 1), value=1), rewards).solution
+        self.predictor.load_state_dict({"weight": fit[:-1].T, "bias": fit[-1]})
 
     def regret(self, context: Tensor, rewards: Tensor) -> Tensor:
         """The share of the best value in hindsight that is lost by choosing from predicted rewards."""
-        best = self.knapsack.solve(rewards, self.weights).objective
-        choice = self.knapsack(self.predictor(context), self.weights)
-        return 1 - self.value(choice, rewards).sum() / best.sum()
+        best = self.knapsack.layer.solve(rewards, self.weights)
+        lost = regret(self.knapsack, self.predictor(context), rewards, best.solution, inputs=(self.weights,))
+        return lost.sum() / best.objective.sum()
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
-        context, rewards = batch
-        if self.loss == "regret":
-            return self.regret(context, rewards)
-        return nn.functional.mse_loss(self.predictor(context), rewards)
+        return self.regret(*batch)
 
     def configure_optimizers(self) -> tuple[list, list]:
-        optimizer = torch.optim.Adam(self.parameters(), lr=self.rate)
+        optimizer = torch.optim.Adam(self.parameters(), lr=0.05)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
-def main(steps: int = 250, tries: int = 3, seed: int = 0) -> dict[str, float]:
-    """Returns each method's regret on the test days, at its best learning rate on the validation days."""
+def compare(steps: int, seed: int) -> dict[str, float]:
+    """The regret on new days, before and after training on it."""
     torch.manual_seed(seed)
     effects = torch.randn(CONTEXT, ITEMS) / CONTEXT**0.5
     weights = (0.5 + torch.rand(ITEMS)) * (0.5 + torch.rand(32, ITEMS))  # 32 scenarios, the same on every day
-    train, validation, test = (days(effects, count) for count in (1000, 1000, 4000))
+    train, test, model = days(effects, 1000), days(effects, 4000), Planner(weights)
+    model.fit_least_squares(*train)
+    before = model.regret(*test).item()
+    loader = DataLoader(TensorDataset(*train), batch_size=50, shuffle=True)
+    L.Trainer(accelerator="cpu", max_steps=steps, **QUIET).fit(model, loader)
+    return {"squared error": before, "regret": model.regret(*test).item()}
 
-    def trained(kind: str, loss: str, rate: float) -> Planner:
-        torch.manual_seed(seed)
-        if kind == "linear":
-            predictor = nn.Sequential(nn.Linear(CONTEXT, ITEMS))
-        else:
-            predictor = nn.Sequential(nn.Linear(CONTEXT, 64), nn.ReLU(), nn.Linear(64, ITEMS))
-        predictor[-1].bias.data = train[1].mean(0)
-        model = Planner(predictor, weights, loss, rate)
-        loader = DataLoader(TensorDataset(*train), batch_size=50, shuffle=True)
-        L.Trainer(accelerator="cpu", max_steps=steps, **QUIET).fit(model, loader)
-        return model
 
-    scores = {}
-    for kind, rates in {"linear": (0.1, 0.3, 0.03), "network": (0.01, 0.003, 0.03)}.items():
-        for loss in ("regret", "squared error"):
-            models, name = [trained(kind, loss, rate) for rate in rates[:tries]], f"{kind}, {loss}"
-            scores[name] = min(models, key=lambda model: model.regret(*validation)).regret(*test).item()
-            print(f"{name:<24}regret {scores[name]:.2%} on new days")
+def main(steps: int = 250, seeds: int = 5) -> list[dict[str, float]]:
+    scores = []
+    for seed in range(seeds):
+        scores.append(compare(steps, seed))
+        print(f"seed {seed}: regret " + ", ".join(f"{score:.1%} by {name}" for name, score in scores[-1].items()))
     return scores
 
 

@@ -28,9 +28,9 @@ class StochasticKnapsack(Layer):
         capacity: At least zero: a number, or a tensor that broadcasts with the batch.
         penalty: Likewise: the cost of each unit of expected overload.
         method: `auto` scores every choice of a small problem, uses dynamic programming for one scenario of whole
-            weights, and branch and bound for up to half a million weights. Beyond that it is `hybrid`, which samples
-            first and then proves on all scenarios. `exact` and `stochastic` are the published cuts; the second
-            proves nothing.
+            weights, and branch and bound for up to 64 items and half a million weights. Beyond that it is `hybrid`,
+            which samples first and then proves on all scenarios. `exact` and `stochastic` are the published cuts; the
+            second proves nothing.
         surrogate: `interpolation` (Vlastelica et al., 2020) or `perturbation` (Berthet et al., 2020).
         smoothing: The first surrogate's lambda, or the standard deviation of the second's noise on the rewards.
         draws: How many noisy problems `perturbation` solves in a backward pass.

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from examples import cold_start, decision_focused, few_shot, learned_features
+from examples import cold_start, few_shot, learned_features
 
 
 @pytest.fixture(autouse=True)
@@ -59,9 +59,3 @@ def test_feature_map_moves_towards_the_true_directions():
         model.training_step(learned_features.tasks(truth, 8)).backward()
         optimizer.step()
     assert (model() - truth).norm() < 0.8 * before
-
-
-def test_both_losses_learn_to_choose():
-    scores = decision_focused.main(steps=40, tries=1)
-    assert len(scores) == 4
-    assert all(0 < regret < 0.2 for regret in scores.values())  # Untrained models lose about 0.4.

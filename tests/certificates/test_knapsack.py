@@ -7,6 +7,7 @@ import torch
 
 from tests.certificates.hostile import check_maximum, exactly, hostile_matrix, in_some_precision
 from torchopt_lab import Status
+from torchopt_lab.knapsack import branching, solve
 from torchopt_lab.modules import StochasticKnapsack
 
 SEARCHES = (
@@ -53,3 +54,9 @@ def test_enumeration(seed):
 
 def test_cutting_planes(seed):
     assert check_random_problem(seed, **SEARCHES[seed % 4]) == Status.OPTIMAL
+
+
+def test_branch_and_bound(seed, monkeypatch):
+    monkeypatch.setattr(solve, "is_small", lambda problems: False)
+    monkeypatch.setattr(branching, "_FEW_ITEMS", 0)
+    assert check_random_problem(seed) == Status.OPTIMAL

@@ -19,7 +19,7 @@ from torchopt_lab.linear.surrogate import Surrogate
 
 
 def _choices_under(rewards: Tensor, problems: Knapsacks, settings: Settings, choice: Tensor) -> Tensor:
-    """The choices (batch, k, items) for other rewards (k, batch, items)."""
+    """The choices for other rewards (k, batch, items)."""
     # In one batch, unless each problem's scenarios would have to be copied for it.
     count = len(rewards) if len(problems.scenarios) == 1 else 1
     capacity, penalty = (term if len(term) == 1 else term.repeat(count) for term in problems[2:])
@@ -27,7 +27,7 @@ def _choices_under(rewards: Tensor, problems: Knapsacks, settings: Settings, cho
     for some in rewards.split(count):
         result = settings.solve(Knapsacks(some.flatten(0, 1), problems.scenarios, capacity, penalty), budget, starts)
         found.append(accept(result, "StochasticKnapsack's backward pass"))
-    return torch.cat(found).reshape_as(rewards).transpose(0, 1)
+    return torch.cat(found).reshape_as(rewards)
 
 
 def attach(result: Result[Tensor], problems: Knapsacks, settings: Settings, surrogate: Surrogate) -> Result[Tensor]:
@@ -66,6 +66,8 @@ class Choice(torch.autograd.Function):
             return None, None, None, *(tensor.new_full((), fill).expand_as(tensor) for tensor in inputs)
         problems = Knapsacks(*inputs)
         rewards, weights = ctx.surrogate.probes(problems.rewards, incoming, True, ctx.settings.method.seed)
-        choices = torch.cat([_choices_under(rewards, problems, ctx.settings, choice), choice[:, None]], 1)
+        others = _choices_under(rewards, problems, ctx.settings, choice)
+        in_rewards = ctx.surrogate.in_costs(problems.rewards, rewards, weights, others - choice, incoming)
+        choices = torch.cat([others, choice[None]]).transpose(0, 1)
         weights = torch.cat([weights, -weights.sum(0, keepdim=True)]).T
-        return None, None, None, *value_gradients(problems, choices, weights, ctx.needs_input_grad[3:])
+        return None, None, None, in_rewards, *value_gradients(problems, choices, weights, ctx.needs_input_grad[3:])[1:]

@@ -13,12 +13,12 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.linear.scaling import row_units, variable_units
-from torchopt_lab.mip.highs_model import TOLERANCE, Constraints, KeptModels
+from torchopt_lab.mip.highs_model import Constraints, KeptModels
 
 _FEASIBILITY = 1e-9
 """How far a row may be broken, as a share of the size of its terms and of its unit."""
-_ROUNDING = 1e-12
-"""A reduced cost below this share of its terms is taken for rounding."""
+_ROUNDING = 1e-13
+"""The error of a dual, as a share of the largest."""
 _NEGLIGIBLE = 1e-3
 """Of the smallest cost."""
 
@@ -57,7 +57,7 @@ class Program:
         limits, (lower, upper) = limits / self.row_units, bounds / self.units
         floors = np.where(np.arange(len(limits)) < len(region.at_most[1]), -np.inf, limits)
         self.constraints, self._sizes = Constraints(rows, floors, limits, lower, upper, self.integer), abs(rows)
-        self._columns, self._column_sizes = rows.T, self._sizes.T
+        self._columns, self._column_sizes = rows.T, self._sizes.sum(0)
         self.models = KeptModels(self.constraints)
 
     def checked(self, points: np.ndarray) -> np.ndarray:
@@ -75,9 +75,9 @@ class Program:
     def dual_bounds(self, costs: np.ndarray, duals: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The least value of the Lagrangian within the bounds, which for any signed duals is below the optimum."""
         _, _, limits, lower, upper, _ = self.constraints
-        reduced, terms = costs - (self._columns @ duals.T).T, np.abs(costs) + (self._column_sizes @ np.abs(duals).T).T
+        reduced = costs - (self._columns @ duals.T).T
         # Along an endless variable only a slope of exactly zero gives a bound, and rounding never leaves one.
-        noise = _ROUNDING * (terms + TOLERANCE * terms.max(1, keepdims=True))
+        noise = _ROUNDING * np.abs(duals).max(1, initial=0, keepdims=True) * self._column_sizes
         ends = np.where(np.abs(reduced) <= noise, np.nan_to_num(points), np.where(reduced > 0, lower, upper))
         return duals @ limits + (reduced * ends).sum(1)
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-_PASSES = 4
-"""Of geometric scaling, after which it changes little."""
+_MOST_PASSES, _SETTLED = 64, 0.01
+"""Of geometric scaling, and the relative change in a pass at which it stops sooner."""
 _ROW_RANGE = 2.0**13
 """The largest entry of a scaled row. Its rounding stays far below the solver's tolerance."""
 
@@ -19,9 +19,11 @@ def variable_units(rows: Any, limits: np.ndarray, bounds: np.ndarray, integer: i
     """The likely size of each continuous variable, and 1 for each whole one. `bounds` is (2, variables)."""
     part = abs(rows[:, integer:]).tocoo()
     units, reach = np.ones(part.shape[1]), np.abs(bounds[:, integer:])
-    for _ in range(_PASSES):
+    for _ in range(_MOST_PASSES):
         sizes = _geometric_means(part.data * units[part.col], part.row, len(limits))
-        units = 1 / _geometric_means(part.data / sizes[part.row], part.col, len(units))
+        before, units = units, 1 / _geometric_means(part.data / sizes[part.row], part.col, len(units))
+        if (np.abs(units / before - 1) <= _SETTLED).all():
+            break
     # That leaves one factor free. Limits tell it best, since a bound or a big M may be far from any solution.
     used, whole = np.unique(part.row), abs(rows[:, :integer]).tocoo()
     links = (whole.data / sizes[whole.row])[np.isin(whole.row, used)]

@@ -56,7 +56,9 @@ class Search:
                 if self.program.integer:
                     self._branch(model, items, own, budget, bool(again))
                 # A solve that ended by itself without a proof has met the solver's tolerances.
-                items = np.flatnonzero(self._unproved(budget.tol) & np.isin(self.ends, (Status.OPTIMAL, Status.FAILED)))
+                items = np.flatnonzero(
+                    self._unproved(budget.tol) & ((self.ends == Status.OPTIMAL) | (self.ends == Status.FAILED))
+                )
                 if not len(items):
                     break
         self._share_points()
@@ -68,14 +70,20 @@ class Search:
     def _relax(self, model: HighsModel, items: np.ndarray, own: Budget, whole: Budget, afresh: bool) -> None:
         costs, units = self.costs[items], self._units[items, None]
         points, duals = np.full_like(costs, np.nan), np.zeros_like(self.duals[items])
-        for place, (item, scaled) in enumerate(zip(items.tolist(), costs / units, strict=True)):
-            if whole.interrupted or not (seconds := own.remaining):
-                break
-            self.ends[item], point, dual = model.relax(scaled, seconds, afresh=afresh)
+        scaled, done, copies = costs / units, 0, 1 if afresh else model.copies
+        while done < len(items) and not whole.interrupted and (seconds := own.remaining):
+            count = copies if done + copies <= len(items) else 1
+            some = slice(done, done + count)
+            end, point, dual = model.relax(scaled[some], seconds, afresh=afresh)
+            if end != Status.OPTIMAL and count > 1:
+                # Only one at a time can they say which is at fault.
+                copies = 1
+                continue
+            self.ends[items[some]], done = end, done + count
             if point is not None:
-                points[place] = point
+                points[some].flat = point
             if dual is not None:
-                duals[place] = dual
+                duals[some].flat = dual
         duals = self.program.signed(duals * units)
         bounds = self.program.dual_bounds(costs, duals, points)
         better = bounds >= self.bounds[items]

@@ -26,9 +26,9 @@ class Surrogate:
         checks.whole_number("draws", self.draws, 1)
 
     def probes(self, costs: Tensor, incoming: Tensor, maximize: bool, seed: int) -> tuple[Tensor, Tensor]:
-        """Other costs (k, ..., n) and their weights (k, ...), in float64.
+        """Other costs (k, ..., n) to decide under, and weights (k, ...), in float64.
 
-        The gradient is the weighted sum of the decisions under them, each less the decision under `costs`.
+        The weighted sum of the changes in the objective's gradient is the surrogate, for any input of the objective.
         """
         costs, incoming = costs.double(), incoming.double()
         if self.name == "interpolation":
@@ -40,6 +40,14 @@ class Surrogate:
         generator = randomness.stream(seed, zlib.crc32(costs.cpu().numpy().tobytes()))
         noise = randomness.normal(generator, (*costs.shape[:-1], self.draws, costs.shape[-1]), costs).movedim(-2, 0)
         return costs + self.smoothing * noise, (noise * incoming).sum(-1) / (self.smoothing * self.draws)
+
+    def in_costs(self, costs: Tensor, others: Tensor, weights: Tensor, changes: Tensor, incoming: Tensor) -> Tensor:
+        """The gradient in the costs, from the `changes` (k, ..., n) that the other costs bring to the decision."""
+        if self.name == "interpolation":
+            return weights[0, ..., None] * changes[0]
+        # The expected Jacobian is symmetric, so this has the mean of the weighted sum. It varies far less, since the
+        # part of the incoming gradient that all decisions share drops out.
+        return ((changes * incoming).sum(-1, keepdim=True) * (others - costs)).mean(0) / self.smoothing**2
 
 
 @dataclass(frozen=True)
@@ -76,4 +84,5 @@ class Decision(torch.autograd.Function):
         others, weights = rule.surrogate.probes(costs, incoming, rule.maximize, rule.seed)
         options = dict(zip(rule.names, inputs[split:], strict=True))
         found = decide(rule.layer, others.squeeze(0).to(working_dtype(costs)), *inputs[:split], **options)
-        return None, incoming, (weights[..., None] * (found.double() - decisions)).sum(0), *unused
+        changes = (found.double() - decisions).expand_as(others)
+        return None, incoming, rule.surrogate.in_costs(costs, others, weights, changes, incoming), *unused

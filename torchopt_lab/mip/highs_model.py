@@ -33,6 +33,10 @@ _OPTIONS = {
 }
 _CHOOSE_SIMPLEX = 0
 """The primal method where the basis is feasible, as it is after a change of costs, and otherwise the dual."""
+_STACKED_VARIABLES, _MOST_COPIES, _FEWEST_COPIES = 640, 16, 4
+"""Starting HiGHS costs as much as solving a small program, so copies of one are solved as a single program."""
+_STACKED_OPTIONS = {"simplex_dual_edge_weight_strategy": 0, "dual_simplex_cost_perturbation_multiplier": 0.0}
+"""Dantzig's rule on the costs as they are. Anything cleverer takes longer to set up than a small program to solve."""
 _MOST_NODES = 2**31 - 1
 
 
@@ -46,6 +50,13 @@ class Constraints(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     integer: int
+
+    def repeated(self, copies: int) -> "Constraints":
+        """Independent copies of the relaxation, one after another."""
+        from scipy import sparse
+
+        vectors = (np.tile(own, copies) for own in (self.floors, self.limits, self.lower, self.upper))
+        return Constraints._make((sparse.block_diag([self.rows] * copies, format="csr"), *vectors, 0))
 
 
 def _load() -> Any:
@@ -67,14 +78,22 @@ class HighsModel:
         self.columns = np.arange(len(constraints.lower), dtype=np.int32)
         self.statuses = {getattr(self.highspy.HighsModelStatus, name): own for name, own in _STATUSES.items()}
         # Presolve would be skipped once there is a basis, and can take an unbounded program for an infeasible one.
-        self.relaxation = self._built(presolve="off", simplex_strategy=_CHOOSE_SIMPLEX)
+        self.relaxation = self._built(constraints, presolve="off", simplex_strategy=_CHOOSE_SIMPLEX)
+        copies = min(_STACKED_VARIABLES // len(self.columns), _MOST_COPIES)
+        self.copies = copies if copies >= _FEWEST_COPIES else 1
+        self._stack: Any = None
 
     def relax(self, costs: np.ndarray, seconds: float, *, afresh: bool = False) -> tuple[Status, Any, Any]:
-        """With no variable whole, from the last basis. The status, then the last point and row duals, or None."""
-        highs = self.relaxation
+        """With no variable whole, from the last basis. The status, then the last point and row duals, or None.
+
+        `costs` has one row, or `copies` of them. These share the status, and their points and duals are joined.
+        """
+        if len(costs) > 1 and self._stack is None:
+            self._stack = self._built(self.constraints.repeated(self.copies), presolve="off", **_STACKED_OPTIONS)
+        highs = self._stack if len(costs) > 1 else self.relaxation
         if afresh:
             highs.clearSolver()
-        highs.changeColsCost(len(costs), self.columns, costs)
+        highs.changeColsCost(costs.size, np.arange(costs.size, dtype=np.int32), costs.ravel())
         # The clock of a model runs on from one solve to the next.
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         status, found = self._run(highs), highs.getSolution()
@@ -85,6 +104,7 @@ class HighsModel:
     ) -> tuple[Status, np.ndarray | None, float]:
         """The status, the best point and a bound. A search has no use for another's, so it gets a model of its own."""
         highs = self._built(
+            self.constraints,
             mip_rel_gap=gap,
             mip_abs_gap=0.0,
             mip_max_nodes=min(nodes or _MOST_NODES, _MOST_NODES),
@@ -102,14 +122,11 @@ class HighsModel:
             status = self._run(highs)
         found, info = highs.getSolution(), highs.getInfo()
         bounded = status == Status.OPTIMAL or (status == Status.LIMIT and info.mip_node_count > 0)
-        return (
-            status,
-            np.array(found.col_value) if found.value_valid else None,
-            (info.mip_dual_bound if bounded else -np.inf),
-        )
+        point = np.array(found.col_value) if found.value_valid else None
+        return status, point, info.mip_dual_bound if bounded else -np.inf
 
-    def _built(self, **options: object) -> Any:
-        rows, floors, limits, lower, upper, _ = self.constraints
+    def _built(self, constraints: Constraints, **options: object) -> Any:
+        rows, floors, limits, lower, upper, _ = constraints
         highs = self.highspy.Highs()
         for name, value in (_OPTIONS | options).items():
             highs.setOptionValue(name, value)
