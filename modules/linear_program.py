@@ -38,7 +38,7 @@ class LinearProgram(Layer):
         InputError: If the domain has convex `constraints`, or a setting is out of range.
 
     References:
-        - Q. Huangfu and J. A. J. Hall, "Parallelizing the Dual Revised Simplex Method", 2018.
+        - Q. Huangfu and J. A. J. Hall, "Parallelizing the Dual Revised Simplex Method", 2018, which describes HiGHS.
           <https://arxiv.org/abs/1503.01889>
 
     Examples:

@@ -2,6 +2,7 @@ import copy
 import math
 import multiprocessing
 import pickle
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -151,6 +152,33 @@ def test_a_limit_keeps_the_warm_start_and_a_bound(limit):
     start = torch.cat([torch.zeros(30), limits, torch.zeros(4)])
     result = LinearProgram(domain, **limit).solve(costs, warm_start=start)
     assert result.status == Status.LIMIT and result.bound < result.objective <= limits.sum()
+
+
+def test_ctrl_c_ends_a_search(monkeypatch):
+    run, (domain, costs), searches = highs_model.HighsModel._run, market_split(), []
+
+    def pressing(model, highs):
+        if highs is not model.relaxation:
+            searches.append(highs)
+            signal.raise_signal(signal.SIGINT)
+        return run(model, highs)
+
+    monkeypatch.setattr(highs_model.HighsModel, "_run", pressing)
+    result = LinearProgram(domain, time_limit=20).solve(costs.expand(2, -1))
+    assert [highs.getModelStatus().name for highs in searches] == ["kInterrupt"]
+    assert result.interrupted and (result.status >= Status.LIMIT).all() and result.bound.isfinite().all()
+
+
+def test_a_point_that_the_search_left_slightly_infeasible_is_mended(monkeypatch):
+    branch = highs_model.HighsModel.branch
+
+    def sloppy(*given):
+        end, point, bound = branch(*given)
+        return end, point - 1e-7, bound
+
+    monkeypatch.setattr(highs_model.HighsModel, "branch", sloppy)
+    layer = LinearProgram(Domain(1, 1, continuous_bounds=(0, 9), A_ub=[[-2, -1]], b_ub=[-1]))
+    assert layer(torch.tensor([1.5, 1.0], dtype=torch.float64)).tolist() == [0, 1]
 
 
 def test_items_that_the_time_does_not_reach_get_a_feasible_point(monkeypatch):

@@ -13,8 +13,11 @@ from torchopt_lab.linear.problem import Program, negligible_value
 from torchopt_lab.linear.scaling import power_of_two
 from torchopt_lab.mip.highs_model import TOLERANCE, HighsModel
 
-_COST_RANGES = (2.0**20, 2.0**40)
-"""The largest scaled cost, at first and in a second try. The first suits HiGHS; the second shows it smaller costs."""
+_COST_SIZES = ((1.0, 2.0**20), (2.0**16, 2.0**40))
+"""What the smallest cost is scaled to, unless the largest would pass the second number: at first, and in another try.
+
+The first sizes suit HiGHS. The second show it differences that were below its tolerance.
+"""
 _LEAST_SECONDS = 0.25
 """What a batch is given whatever its time limit, since no feasible point is known before a solve."""
 _SHARED_POINTS = 64
@@ -50,8 +53,8 @@ class Search:
         with deferred_interrupt(budget), self.program.models.borrowed() as model:
             own = Budget(replace(budget.limits, time_limit=max(budget.remaining, _LEAST_SECONDS)))
             items = np.arange(len(self.costs))
-            for again, widest in enumerate(_COST_RANGES):
-                self._units = power_of_two(np.maximum(self._smallest, self._largest / widest))
+            for again, (least, most) in enumerate(_COST_SIZES):
+                self._units = power_of_two(np.maximum(self._smallest / least, self._largest / most))
                 self._relax(model, items, own, budget, bool(again))
                 if self.program.integer:
                     self._branch(model, items, own, budget, bool(again))
@@ -68,6 +71,7 @@ class Search:
         return ~(values - self.bounds <= tol * np.maximum(np.abs(values), self.negligible))
 
     def _relax(self, model: HighsModel, items: np.ndarray, own: Budget, whole: Budget, afresh: bool) -> None:
+        """`own` is the clock, with at least `_LEAST_SECONDS`. `whole` is the caller's budget, which hears Ctrl-C."""
         costs, units = self.costs[items], self._units[items, None]
         points, duals = np.full_like(costs, np.nan), np.zeros_like(self.duals[items])
         scaled, done, copies = costs / units, 0, 1 if afresh else model.copies
@@ -102,8 +106,11 @@ class Search:
                 costs = self.costs[item] * (not endless[item]) / self._units[item]
                 start = None if np.isnan(self.points[item, 0]) else self.points[item]
                 settings = _MARGIN * whole.tol, whole.limits.max_iter, share.remaining, strict
-                end, point, bound = model.branch(costs, start, *settings)
+                end, point, bound = model.branch(costs, start, *settings, lambda: whole.interrupted)
                 if point is not None:
+                    if np.isnan(self.program.checked(point[None])).any():
+                        # The search allows larger errors, and a big M magnifies those of rounding.
+                        point = model.completed(costs, point, max(share.remaining, _LEAST_SECONDS))
                     self._offer(items[place : place + 1], point[None])
                 if not endless[item]:
                     # The search overlooks differences below its tolerance, which matters where some cost is smaller.

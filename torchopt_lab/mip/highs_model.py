@@ -1,7 +1,7 @@
 """One set of constraints on HiGHS, through highspy, solved for many costs. Unlike SciPy's, this model keeps a basis."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ _STATUSES = {
     "kOptimal": Status.OPTIMAL,
     "kTimeLimit": Status.LIMIT,
     "kSolutionLimit": Status.LIMIT,
+    "kInterrupt": Status.LIMIT,
     "kInfeasible": Status.INFEASIBLE,
     "kUnbounded": Status.UNBOUNDED,
 }
@@ -100,7 +101,14 @@ class HighsModel:
         return status, found.col_value if found.value_valid else None, found.row_dual if found.dual_valid else None
 
     def branch(
-        self, costs: np.ndarray, start: np.ndarray | None, gap: float, nodes: int | None, seconds: float, strict: bool
+        self,
+        costs: np.ndarray,
+        start: np.ndarray | None,
+        gap: float,
+        nodes: int | None,
+        seconds: float,
+        strict: bool,
+        interrupted: Callable[[], bool],
     ) -> tuple[Status, np.ndarray | None, float]:
         """The status, the best point and a bound. A search has no use for another's, so it gets a model of its own."""
         highs = self._built(
@@ -117,6 +125,8 @@ class HighsModel:
         highs.changeColsCost(len(costs), self.columns, costs)
         if start is not None:
             highs.setSolution(len(start), self.columns, start)
+        # Python sees Ctrl-C only while some Python runs.
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(interrupted()))
         # Some messages of the search ignore `output_flag`.
         with native_silence():
             status = self._run(highs)
@@ -124,6 +134,14 @@ class HighsModel:
         bounded = status == Status.OPTIMAL or (status == Status.LIMIT and info.mip_node_count > 0)
         point = np.array(found.col_value) if found.value_valid else None
         return status, point, info.mip_dual_bound if bounded else -np.inf
+
+    def completed(self, costs: np.ndarray, point: np.ndarray, seconds: float) -> np.ndarray:
+        """The point with its whole variables rounded and the others solved for anew, or as it is if that fails."""
+        own = self.constraints
+        lower, upper = (np.where(self.columns < own.integer, point.round(), side) for side in (own.lower, own.upper))
+        highs = self._built(own._replace(lower=lower, upper=upper), time_limit=seconds)
+        highs.changeColsCost(len(costs), self.columns, costs)
+        return np.array(highs.getSolution().col_value) if self._run(highs) == Status.OPTIMAL else point
 
     def _built(self, constraints: Constraints, **options: object) -> Any:
         rows, floors, limits, lower, upper, _ = constraints
