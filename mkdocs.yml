@@ -42,6 +42,7 @@ nav:
   - Training:
       - derivatives.md
       - lightning.md
+      - decisions.md
       - examples.md
   - Background:
       - numerics.md
