@@ -15,6 +15,7 @@ from torchopt_lab.cutting.loss import Loss
 from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.cutting.problem import Variables
 from torchopt_lab.cutting.solve import solve
+from torchopt_lab.mip.backend import BackendFactory
 
 
 class CuttingPlanes(Layer):
@@ -34,14 +35,14 @@ class CuttingPlanes(Layer):
         method: `hybrid` samples first and then proves on all the data. `exact` and `stochastic` are as published;
             the second proves nothing.
         sample_size: Rows in a sample; 10 sqrt(N) by default.
-        backend: `cbc` or `highs`, which solves the master problem.
+        backend: What solves the master problem: `cbc`, `highs`, or a class or function that makes a `Backend`.
         tol: The relative gap at which the answer counts as proved.
         max_iter: Rounds of cuts, for each problem.
         time_limit: Seconds, for the whole batch.
         seed: Fixes the samples. Global random state is not touched.
 
     Raises:
-        InputError: If a setting is out of range, or `domain` is not a `Domain`.
+        InputError: If a setting is out of range, or `domain` is not a `Domain` or is too large for dense algebra.
 
     References:
         - D. Bertsimas and M. L. Li, "Stochastic Cutting Planes for Data-Driven Optimization", 2022.
@@ -63,7 +64,7 @@ class CuttingPlanes(Layer):
         data_ndim: Sequence[int] | None = None,
         method: str = "hybrid",
         sample_size: int | None = None,
-        backend: str = "cbc",
+        backend: str | BackendFactory = "cbc",
         tol: float = 1e-4,
         max_iter: int | None = None,
         time_limit: float | None = 60.0,
@@ -92,7 +93,9 @@ class CuttingPlanes(Layer):
             The solution with its objective, bound, gap and status. Without an answer, the solution is NaN.
 
         Raises:
-            InputError: If the data is not finite or differs in its rows, or a cut shows the objective not convex.
+            InputError: If the data is not finite or differs in its rows, a cut shows the objective not convex, or the
+                domain's `constraints` use a tensor that requires a gradient.
+            NotImplementedError: If a tensor that the functions use carries a forward-mode tangent.
         """
         budget, loss = Budget(self._limits), Loss.of(self.objective, self.regularizer, self.domain)
         return solve(loss, self.domain, self._method, data, self._ndims, budget, warm_start)

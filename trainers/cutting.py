@@ -16,6 +16,7 @@ from torchopt_lab.cutting.loss import Loss, LossOracle
 from torchopt_lab.cutting.outer_approximation import Method
 from torchopt_lab.cutting.problem import Variables
 from torchopt_lab.cutting.solve import as_variables, prepare
+from torchopt_lab.mip.backend import BackendFactory
 from torchopt_lab.trainers.driver import SolverModule
 from torchopt_lab.trainers.tables import RowData, TableShard
 
@@ -35,7 +36,7 @@ class CuttingPlanesModule(SolverModule[TableShard]):
         regularizer: Callable[[Tensor, Tensor], Tensor] | None = None,
         method: str = "hybrid",
         sample_size: int | None = None,
-        backend: str = "cbc",
+        backend: str | BackendFactory = "cbc",
         tol: float = 1e-4,
         max_iter: int | None = None,
         time_limit: float | None = 3600.0,
@@ -74,7 +75,9 @@ class CuttingPlanesModule(SolverModule[TableShard]):
     def score(self, result: Result[Variables]) -> dict[str, float]:
         assert self.shard.held is not None
         oracle = LossOracle(self._loss._replace(regularizer=None), self.shard.held)
-        return {"held_out_loss": oracle(torch.cat(result.solution).double()[None], None)[0].item()}
+        z, theta = result.solution
+        point = torch.cat([z, z.new_zeros(len(Region.of(self.domain).switched)), theta]).double()
+        return {"held_out_loss": oracle(point[None], None)[0].item()}
 
     def summary(self) -> dict[str, Any]:
         return {name: part.tolist() for name, part in self.result.solution._asdict().items()}

@@ -2,5 +2,6 @@
 
 from torchopt_lab.cutting.domain import Domain
 from torchopt_lab.cutting.problem import Variables
+from torchopt_lab.mip.backend import Backend, Reply
 
-__all__ = ["Domain", "Variables"]
+__all__ = ["Backend", "Domain", "Reply", "Variables"]

@@ -5,17 +5,27 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.cutting.constants import refuse_tangent, require_constant
 from torchopt_lab.cutting.cuts import Cuts, describe
-from torchopt_lab.cutting.domain import Domain
+from torchopt_lab.cutting.domain import Domain, Region
 
 
 def constraint_values(domain: Domain, point: Tensor) -> Tensor:
     if domain.constraints is None:
         return point[:0]
-    values = domain.constraints(point[: domain.integer], point[domain.integer :])
+    values = domain.constraints(point[: domain.integer], point[Region.of(domain).integer :])
     if not isinstance(values, Tensor):
         raise InputError(f"constraints must return a tensor, not a {type(values).__name__}.")
+    refuse_tangent("A tensor that constraints uses", values)
     return values.flatten().double()
+
+
+def require_constant_constraints(domain: Domain, device: torch.device) -> None:
+    """Call it in the caller's grad mode: where no graph is built, no gradient is lost."""
+    if domain.constraints is not None and torch.is_grad_enabled():
+        region = Region.of(domain)
+        values = constraint_values(domain, torch.from_numpy(region.snap(np.zeros(region.size))).to(device))
+        require_constant("A tensor that constraints uses", values)
 
 
 def constraint_cuts_at(domain: Domain, point: np.ndarray, device: torch.device) -> Cuts:

@@ -1,7 +1,7 @@
 """The set that the variables range over."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,27 +11,39 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.types import TensorLike
+from torchopt_lab.cutting.constants import require_constant
+from torchopt_lab.cutting.region import FEASIBILITY, Linear, Region
+
+# The release's pickles look for `Region` here.
+__all__ = ["FEASIBILITY", "Domain", "Region"]
+
+_VARIABLE_BYTES = 100
+"""The bounds of one variable, with their copies while they are read."""
 
 
 class Domain:
     """Integer variables z and continuous variables theta, with their constraints.
 
     Writing x for z followed by theta, the constraints are `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and
-    `constraints(z, theta) <= 0`. A domain is a constant: no gradient reaches its numbers.
+    `constraints(z, theta) <= 0`. A domain is a constant: a tensor that requires a gradient is refused.
 
     Args:
         integer: How many integer variables there are.
         continuous: How many continuous ones.
         integer_bounds: Finite (lower, upper), each a number or one number for each variable. By default 0 and 1.
         continuous_bounds: Likewise, but they may be infinite, as they are by default.
-        A_ub: Linear inequalities, with one column for each entry of x.
+        A_ub: Linear inequalities, with one column for each entry of x. A SciPy or torch sparse matrix stays sparse.
         b_ub: Their right-hand sides.
-        A_eq: Linear equations.
+        A_eq: Linear equations, likewise. Some may follow from the others.
         b_eq: Their right-hand sides.
         constraints: A torch function of float64 z and theta whose every output is convex in the two together.
+        cardinality: At most this many of the continuous variables are nonzero, or of the integer ones if there are no
+            others. They need finite bounds, given or implied by one linear constraint.
+        cardinality_of: The entries of x that `cardinality` counts instead, as indices.
 
     Raises:
-        InputError: If there are no variables, or the bounds or constraints do not match them.
+        InputError: If there are no variables, the bounds or constraints do not match them, or one requires a gradient.
+        NotImplementedError: If a bound or constraint carries a forward-mode tangent.
 
     Examples:
         >>> Domain(integer=3, A_ub=[[1, 1, 1]], b_ub=[2])
@@ -50,15 +62,15 @@ class Domain:
         A_eq: TensorLike | None = None,
         b_eq: TensorLike | None = None,
         constraints: Callable[[Tensor, Tensor], Tensor] | None = None,
+        cardinality: int | None = None,
+        cardinality_of: Iterable[int] | None = None,
     ) -> None:
         self.integer = checks.whole_number("integer", integer, 0)
         self.continuous = checks.whole_number("continuous", continuous, 0)
         size = self.integer + self.continuous
         if size == 0:
             raise InputError("The domain has no variables. Give integer or continuous a count of at least 1.")
-        # The conditions on theta are dense, with a row for each bound.
-        needed = size * (200 + 64 * size * (self.continuous > 0))
-        checks.check_memory(f"A domain of {size:,} variables", needed, "Cutting planes suit up to a few hundred.")
+        checks.check_memory(f"A domain of {size:,} variables", size * _VARIABLE_BYTES, "Use fewer variables.")
         if constraints is not None and not callable(constraints):
             raise InputError(f"constraints must be a function of z and theta, not a {type(constraints).__name__}.")
         self.constraints = constraints
@@ -73,70 +85,41 @@ class Domain:
             _linear("ub", A_ub, b_ub, size),
             _linear("eq", A_eq, b_eq, size),
         )
+        if cardinality is not None:
+            # It loads SciPy, which other domains can do without.
+            from torchopt_lab.cutting.cardinality import with_cardinality
+
+            most = checks.whole_number("cardinality", cardinality, 0)
+            default = range(self.integer if self.continuous else 0, size)
+            counted = _columns(default if cardinality_of is None else cardinality_of, size)
+            self._region = with_cardinality(self._region, counted, most)
+        elif cardinality_of is not None:
+            raise InputError("cardinality_of says which variables cardinality counts. Give cardinality too.")
 
     def __repr__(self) -> str:
         return f"Domain(integer={self.integer}, continuous={self.continuous})"
 
 
-FEASIBILITY = 1e-9
-"""How far a constraint may be broken, as a share of the size of its terms."""
+def _columns(indices: Any, size: int) -> np.ndarray:
+    listed = list(indices) if isinstance(indices, Iterable) and not hasattr(indices, "shape") else indices
+    columns = checks.index_tensor("cardinality_of", listed, size)
+    if columns.ndim != 1:
+        raise InputError(f"cardinality_of must be a list of indices, such as range(10), not {indices!r}.")
+    return np.unique(columns.cpu().numpy())
 
-Linear = tuple[np.ndarray, np.ndarray]
 
-
-class Region:
-    """A domain's bounds and linear constraints, on the host. `rows @ x <= limits` holds each equality twice."""
-
-    def __init__(self, integer: int, lower: np.ndarray, upper: np.ndarray, at_most: Linear, equal: Linear) -> None:
-        self.integer, self.lower, self.upper, self.at_most, self.equal = integer, lower, upper, at_most, equal
-        self.size = len(lower)
-        self.rows = np.concatenate([at_most[0], equal[0], -equal[0]])
-        self.limits = np.concatenate([at_most[1], equal[1], -equal[1]])
-        self.two_valued = (np.arange(self.size) < integer) & (upper - lower <= 1)
-        self.bounded = bool(np.isfinite(upper - lower).all())
-
-    @staticmethod
-    def of(domain: Domain) -> "Region":
-        return domain._region
-
-    def snap(self, points: np.ndarray) -> np.ndarray:
-        """The nearest points within the bounds whose integer variables are whole."""
-        whole = np.where(np.arange(self.size) < self.integer, points.round(), points)
-        return whole.clip(self.lower, self.upper) + 0.0
-
-    def whole(self, points: np.ndarray) -> np.ndarray:
-        return (points[:, : self.integer] % 1 == 0).all(1)
-
-    def allowance(self, points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """By how much rounding may break constraints with these (..., constraints, size) slopes at each point."""
-        sizes = np.abs(points)
-        # A variable that should be zero carries the rounding of its neighbours.
-        sizes[:, self.integer :] += 1e-3 * sizes[:, self.integer :].max(1, initial=0, keepdims=True)
-        return FEASIBILITY * (np.abs(slopes) @ sizes[:, :, None])[..., 0]
-
-    def holds(self, points: np.ndarray) -> np.ndarray:
-        """Which of the points, all within the bounds, meet the linear constraints."""
-        return (points @ self.rows.T - self.limits <= self.allowance(points, self.rows)).all(1)
-
-    def bounds_given_z(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds with z fixed, under which a constraint on one continuous variable is a bound too."""
-        whole = self.integer
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[:whole] = upper[:whole] = point[:whole]
-        slack = self.limits - self.rows[:, :whole] @ point[:whole]
-        for i in np.flatnonzero(np.count_nonzero(self.rows[:, whole:], axis=1) == 1):
-            j = whole + np.flatnonzero(self.rows[i, whole:])[0]
-            edge = np.clip(slack[i] / self.rows[i, j], self.lower[j], self.upper[j])
-            if self.rows[i, j] > 0:
-                upper[j] = min(upper[j], edge)
-            else:
-                lower[j] = max(lower[j], edge)
-        return lower, upper
+def _without_tensors(name: str, value: Any) -> Any:
+    """With arrays for tensors, also in lists, where NumPy would read them past their derivatives."""
+    if isinstance(value, list | tuple):
+        return [part if isinstance(part, float | int) else _without_tensors(name, part) for part in value]
+    if not isinstance(value, Tensor):
+        return value
+    require_constant(name, value)
+    return checks.float64_tensor(name, value, finite=False).cpu().numpy()
 
 
 def _array(name: str, value: Any) -> np.ndarray:
-    if isinstance(value, Tensor):
-        value = checks.real_tensor(name, value, finite=False).detach().cpu().to(torch.float64).numpy()
+    value = _without_tensors(name, value)
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -157,17 +140,37 @@ def _bounds(name: str, pair: Any, count: int) -> np.ndarray:
     return np.stack([np.broadcast_to(side, count) for side in sides])
 
 
+def _matrix(name: str, value: Any) -> Any:
+    """A NumPy array, or SciPy's CSR without repeated or zero entries if it is sparse."""
+    in_torch = isinstance(value, Tensor)
+    if not (value.layout != torch.strided if in_torch else hasattr(value, "tocoo")):
+        return np.atleast_2d(_array(name, value))
+    from scipy import sparse
+
+    if in_torch:
+        require_constant(name, value)
+    # Whole numbers would otherwise be rounded to the default dtype.
+    if in_torch and not value.is_complex():
+        value = value.double()
+    elif not in_torch and value.dtype.kind != "c":
+        value = value.astype(np.float64)
+    entries = checks.sparse_matrix(name, value).cpu()
+    matrix = sparse.csr_array((entries.values().numpy(), tuple(entries.indices().numpy())), shape=entries.shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def _linear(kind: str, matrix: Any, limits: Any, size: int) -> Linear:
     if matrix is None and limits is None:
         return np.empty((0, size)), np.empty(0)
     if matrix is None or limits is None:
         raise InputError(f"A_{kind} and b_{kind} go together. Give both or neither.")
-    rows, sides = np.atleast_2d(_array(f"A_{kind}", matrix)), np.atleast_1d(_array(f"b_{kind}", limits))
+    rows, sides = _matrix(f"A_{kind}", matrix), np.atleast_1d(_array(f"b_{kind}", limits))
     if sides.ndim != 1 or rows.shape != (len(sides), size):
         raise InputError(
             f"A_{kind} must have a row for each entry of b_{kind} and a column for each of the {size} variables, "
             f"but their shapes are {rows.shape} and {sides.shape}."
         )
-    if not (np.isfinite(rows).all() and np.isfinite(sides).all()):
+    if not (np.isfinite(rows if isinstance(rows, np.ndarray) else rows.data).all() and np.isfinite(sides).all()):
         raise InputError(f"A_{kind} or b_{kind} holds inf. Leave that constraint out.")
     return rows, sides

@@ -14,9 +14,9 @@ from torch import Tensor
 from torchopt_lab.core.autograd import backward_rule
 from torchopt_lab.core.errors import LimitWarning, SolveError
 from torchopt_lab.core.precision import full_precision
-from torchopt_lab.cutting.domain import Domain
+from torchopt_lab.cutting.domain import Domain, Region
 from torchopt_lab.cutting.loss import LossOracle, slope
-from torchopt_lab.cutting.stationary import Conditions
+from torchopt_lab.cutting.stationary import Conditions, free_columns
 
 _STATIONARY = 1e-5
 """A larger relative residual of the KKT conditions, after Newton's refinement, means a kink."""
@@ -35,12 +35,13 @@ class _Solved(torch.autograd.Function):
     @backward_rule
     def backward(ctx: Any, of_point: Tensor, of_value: Tensor) -> tuple[Tensor | None, ...]:
         (point,), (oracle, domain, proved) = ctx.saved_tensors, ctx.problem
-        of_theta, of_slope = of_point[domain.integer :], torch.zeros_like(of_point)
-        if domain.continuous and (of_theta.any() or of_value.any()):
+        of_theta, of_slope = of_point[oracle.loss.theta], torch.zeros_like(of_point)
+        if (of_theta.any() or of_value.any()) and len(free_columns(Region.of(domain), point.cpu().numpy())):
             conditions = Conditions(oracle, domain, point.cpu().numpy())
             if not conditions.error <= _STATIONARY:
                 _report_kink(refuse=proved and bool(of_theta.any()))
-            of_slope[domain.integer :] = -torch.from_numpy(conditions.inverse).to(of_theta) @ of_theta
+            free = torch.from_numpy(conditions.free).to(point.device)
+            of_slope[free] = -torch.from_numpy(conditions.inverse).to(of_theta) @ of_point[free]
         return None, None, None, of_value, of_slope
 
 

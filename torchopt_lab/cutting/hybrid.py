@@ -1,7 +1,8 @@
 """The default method: learn where to cut on a sample, then prove the answer with cuts on all the data.
 
 Mixed-integer solves cost the most, so each is put off until cheaper means find no point left to cut: first the
-linear relaxation, then the neighbours of the best points.
+linear relaxation, then the neighbours of the best points. Where 0/1 variables switch continuous ones on, swaps improve
+the first point and each better one that the master finds.
 """
 
 import math
@@ -10,9 +11,11 @@ import numpy as np
 
 from torchopt_lab.core.finishing import relative_gap
 from torchopt_lab.core.result import Status
+from torchopt_lab.cutting.master import continuous_units
 from torchopt_lab.cutting.neighbours import open_points
 from torchopt_lab.cutting.search import Search
 from torchopt_lab.cutting.state import FIRST_RADIUS
+from torchopt_lab.cutting.swaps import Quadratic, Swaps, switches
 
 _BATCH = 8
 """Cuts in a round."""
@@ -34,6 +37,10 @@ _SMOOTH_CUTS = 3
 """So many cuts settle one z if the objective is smooth in theta."""
 _FRACTIONS = np.array([[0.1], [0.01]])
 """Of the way from the best theta to the master's."""
+_SWAP_EFFORT, _SWAP_TRIES = 60, 2
+"""One search by swaps looks around at most so many points, and so many of its best are tried on the objective."""
+_SWAP_SEARCHES = 8
+"""In one round. Each fits the model anew, at the point that the last one found."""
 
 
 class Hybrid(Search):
@@ -50,6 +57,7 @@ class Hybrid(Search):
 
     def _start(self) -> None:
         self.explore(self.setting.starts)
+        self._swap()
         # Where continuous variables abound, minimising over them finds better cuts than the relaxation does.
         mostly_integer = 2 * self.region.integer > self.region.size
         self.enter("relax" if self.setting.oracle.fractional and mostly_integer else "search")
@@ -104,7 +112,31 @@ class Hybrid(Search):
             self.enter("recut")
         if reply.points and not discrete:
             self._cut_near_kink(self.region.snap(reply.points[0]))
+        cutoff = self.cutoff
         self.follow(reply, _BATCH if discrete else 2)
+        if self.objective < cutoff:
+            self._swap()
+
+    def _swap(self) -> None:
+        """Searches by swaps from the best point, for as long as that finds a better one."""
+        region, generator = self.region, np.random.default_rng([self.setting.seed, self.round])
+        effort = min(len(switches(region)), _SWAP_EFFORT)
+        for _ in range(_SWAP_SEARCHES if effort else 0):
+            if self.budget.remaining == 0 or self.verdict is not None or self.bound >= self.cutoff:
+                return
+            start = region.snap(self.cuts.points[-1]) if self.incumbent is None else self.incumbent
+            units = continuous_units(region, self.cuts, self.size)
+            model = Quadratic.around(self.tangents(start[None]), region, units, self.tangents, self.budget)
+            if model is None:
+                return
+            cutoff = self.cutoff
+            for point in Swaps(region, model, self.constraint_cuts, generator).best(
+                start, _SWAP_TRIES, effort, self.budget
+            ):
+                if not self.knows(point, region.integer):
+                    self.cut_and_minimise(point)
+            if not self.objective < cutoff:
+                return
 
     def _cut_near_kink(self, point: np.ndarray) -> None:
         """A z that comes back has a kink at its best theta, which only cuts close around it can describe."""
@@ -127,6 +159,7 @@ class Hybrid(Search):
         self.visit(np.unique(np.concatenate([best, promising, self.setting.starts]), axis=0))
         if self.incumbent is not None and self.region.integer < self.region.size:
             self.cut_and_minimise(self.incumbent, afresh=True)
+            self._swap()
         if self.region.bounded:
             self.raise_bound(self.ask(cutoff=math.inf, relax=True).bound)
         self.enter("search")

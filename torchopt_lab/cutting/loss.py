@@ -9,18 +9,20 @@ from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.rows import Rows, Sample
-from torchopt_lab.cutting.domain import Domain
+from torchopt_lab.cutting.constants import refuse_tangent
+from torchopt_lab.cutting.domain import Domain, Region
 
 _CHUNK_CELLS = 2**19
 """The numbers in one chunk of rows: 4 MB, so that each point's pass over it finds it in the cache."""
 
 
 class Loss(NamedTuple):
-    """mean_i objective(z, theta, *rows)_i + regularizer(z, theta), at a point that is z followed by theta."""
+    """mean_i objective(z, theta, *rows)_i + regularizer(z, theta), at a point of the domain's `Region`."""
 
     objective: Callable[..., Tensor]
     regularizer: Callable[[Tensor, Tensor], Tensor] | None
-    integer: int
+    z: slice
+    theta: slice
 
     @classmethod
     def of(
@@ -30,10 +32,12 @@ class Loss(NamedTuple):
             raise InputError("objective and regularizer must be functions or modules that take z and theta.")
         if not isinstance(domain, Domain):
             raise InputError(f"domain must be a torchopt_lab.cutting.Domain, not a {type(domain).__name__}.")
-        return cls(objective, regularizer, domain.integer)
+        region = Region.of(domain)
+        region.check_dense_memory()
+        return cls(objective, regularizer, slice(domain.integer), slice(region.integer, None))
 
     def row_total(self, point: Tensor, *rows: Tensor) -> Tensor:
-        losses = self.objective(point[: self.integer], point[self.integer :], *rows)
+        losses = self.objective(point[self.z], point[self.theta], *rows)
         if not isinstance(losses, Tensor) or losses.shape != rows[0].shape[:1]:
             found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else f"a {type(losses).__name__}"
             raise InputError(
@@ -45,7 +49,7 @@ class Loss(NamedTuple):
     def regularization(self, point: Tensor) -> Tensor:
         if self.regularizer is None:
             return point.new_zeros(())
-        value = self.regularizer(point[: self.integer], point[self.integer :])
+        value = self.regularizer(point[self.z], point[self.theta])
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise InputError("regularizer must return a tensor that holds one number. Sum its terms.")
         return value.double().reshape(())
@@ -76,6 +80,7 @@ class LossOracle:
                 for point in points:
                     leaf = point.clone().requires_grad_()
                     value = function(leaf, *rows)
+                    refuse_tangent("A tensor that the objective or the regularizer uses", value)
                     found.append(torch.cat([value.detach()[None], slope(value, leaf)]))
             return torch.stack(found)
 

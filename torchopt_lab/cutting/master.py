@@ -7,17 +7,17 @@ enlarge the feasible set.
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from torchopt_lab.core.loop import clock
 from torchopt_lab.core.result import Status
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Region
-from torchopt_lab.mip.backend import Reply
+from torchopt_lab.mip.backend import BackendFactory, Reply
 from torchopt_lab.mip.cbc import Cbc
-from torchopt_lab.mip.choice import BACKENDS
+from torchopt_lab.mip.choice import backend_factory
 from torchopt_lab.mip.highs import Highs
 
 _LARGEST, _SMALLEST = 1e3, 1e-6
@@ -79,8 +79,8 @@ def near_bounds(region: Region, cuts: Cuts, centre: np.ndarray, change: float) -
 class Master:
     """Keeps one backend model across rounds, and builds another only when cuts are dropped or the scale moves."""
 
-    def __init__(self, region: Region, backend: str) -> None:
-        self.region, self.kind = region, BACKENDS[backend]
+    def __init__(self, region: Region, backend: str | BackendFactory) -> None:
+        self.region, self.kind = region, backend_factory(backend)
         self.loaded: Model | None = None
 
     def solve(
@@ -94,6 +94,7 @@ class Master:
         reach: np.ndarray | float = math.inf,
     ) -> Reply:
         """Looks for points below `cutoff` within `reach` of the centre. INFEASIBLE means that there are none."""
+        deadline = clock() + seconds
         self._load(model)
         region = self.region
         relax = relax or region.integer == 0
@@ -104,7 +105,7 @@ class Master:
         if (lower > upper).any() or self.impossible:
             return Reply(Status.INFEASIBLE, (), cutoff)
         low, high = (lower - self.origin) / self.units, (upper - self.origin) / self.units
-        reply = self._confirmed(low, high, relax, gap / self.units[-1], max(seconds, 0.01))
+        reply = self._confirmed(low, high, relax, gap / self.units[-1], max(deadline - clock(), 0.01))
         if reply.status == Status.INFEASIBLE:
             return Reply(reply.status, (), cutoff)
         points = [(self.origin + self.units * point).clip(lower, upper)[:-1] for point in reply.points]
@@ -117,16 +118,14 @@ class Master:
 
     def _confirmed(self, low: np.ndarray, high: np.ndarray, relax: bool, gap: float, seconds: float) -> Reply:
         """The backend's reply. On an ill-conditioned master, CBC's bound stands only as far as HiGHS agrees."""
-        deadline = time.perf_counter() + seconds
+        deadline = clock() + seconds
         wide = (high - low)[self.region.integer : -1].max(initial=0) > _WIDE
         if self.second_opinion is None or not (wide or self.steep):
             return self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds)
         reply = self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds / 2)
         if reply.status == Status.UNBOUNDED:
             return reply
-        other = self.second_opinion.solve(
-            low, high, relax=relax, gap=gap, seconds=max(deadline - time.perf_counter(), 0.01)
-        )
+        other = self.second_opinion.solve(low, high, relax=relax, gap=gap, seconds=max(deadline - clock(), 0.01))
         if other.status == Status.INFEASIBLE:
             return reply
         if other.status == Status.UNBOUNDED or reply.status in (Status.FAILED, Status.INFEASIBLE):

@@ -30,7 +30,8 @@ from torchopt_lab.cutting.oracle import Oracle
 from torchopt_lab.cutting.published import Exact, Stochastic
 from torchopt_lab.cutting.search import Search, Setting
 from torchopt_lab.cutting.state import CuttingState, first_state
-from torchopt_lab.mip.choice import BACKENDS
+from torchopt_lab.mip.backend import BackendFactory
+from torchopt_lab.mip.choice import backend_factory
 
 METHODS: dict[str, type[Search]] = {"hybrid": Hybrid, "exact": Exact, "stochastic": Stochastic}
 _WORTH_SAMPLING = 8
@@ -43,12 +44,12 @@ class Method:
 
     name: str = "hybrid"
     sample_size: int | None = None
-    backend: str = "cbc"
+    backend: str | BackendFactory = "cbc"
     seed: int = 0
 
     def __post_init__(self) -> None:
         checks.one_of("method", self.name, METHODS)
-        checks.one_of("backend", self.backend, BACKENDS)
+        backend_factory(self.backend)
         object.__setattr__(self, "seed", checks.whole_number("seed", self.seed, 0))
         if self.sample_size is not None:
             object.__setattr__(self, "sample_size", checks.whole_number("sample_size", self.sample_size, 1))

@@ -6,8 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from torchopt_lab.core.loop import Budget
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Region
+from torchopt_lab.cutting.effort import dense_seconds, fits
 
 _ITERATIONS = 100
 """SciPy's default for SLSQP."""
@@ -15,6 +17,8 @@ _OVERFLOW = 1e30
 """Stands in for a value that is not finite, so that the line search backs off."""
 _RUNAWAY = 1e6
 """A step so long that the units no longer apply; the objective may be unbounded."""
+_DEPENDENT = 1e-10
+"""A row of size 1 this near the span of the others follows from them."""
 
 
 class _Stop(Exception):
@@ -28,7 +32,7 @@ def polish(
     size: float,
     objective: Callable[[np.ndarray], Cuts],
     constraint_cuts_at: Callable[[np.ndarray], Cuts],
-    late: Callable[[], bool],
+    budget: Budget,
 ) -> Cuts:
     """The cut where SLSQP ends, from the one in `start`. A poor point costs rounds, but never the proof.
 
@@ -52,7 +56,7 @@ def polish(
 
     def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal last
-        if late():
+        if budget.remaining == 0 or not fits(iteration_seconds, budget):
             raise _Stop
         cut = cut_at(step)
         if not cut.finite().all():
@@ -62,16 +66,25 @@ def polish(
             raise _Stop
         return (cut.values[0] - start.values[0]) / size, cut.slopes[0, free] * units / size
 
-    def linear(kind: str, rows: np.ndarray, limits: np.ndarray) -> list[dict]:
-        used = np.count_nonzero(rows[:, free], axis=1) > (kind == "ineq")
-        slopes = rows[used][:, free] * units
+    def linear(kind: str, used: np.ndarray) -> list[dict]:
+        slopes = region.rows[np.ix_(used, free)] * units
         norms = np.abs(slopes).max(1, initial=0)
-        slopes, slack = slopes / norms[:, None], (limits - rows @ origin)[used] / norms
-        return [{"type": kind, "fun": lambda step: slack - slopes @ step, "jac": lambda _: -slopes}] * int(used.any())
+        slopes, slack = slopes / norms[:, None], (region.limits[used] - region.rows[used] @ origin) / norms
+        if kind == "eq" and len(used) > 1:
+            kept = _independent(slopes)
+            slopes, slack = slopes[kept], slack[kept]
+        return [{"type": kind, "fun": lambda step: slack - slopes @ step, "jac": lambda _: -slopes}] * (len(used) > 0)
 
     if not len(free):
         return cut_at(np.empty(0))
-    constraints = linear("ineq", *region.at_most) + linear("eq", *region.equal)
+    # An inequality on one continuous variable is among the bounds.
+    terms, split = np.count_nonzero(region.rows[:, free], axis=1), len(region.at_most[1])
+    inequalities = np.flatnonzero((terms[:split] > 0) & (region.continuous_terms[:split] > 1))
+    equalities = split + np.flatnonzero(terms[split : split + len(region.equal[1])])
+    iteration_seconds = dense_seconds(len(free), 2 * len(free) + len(inequalities) + len(equalities))
+    if not fits(iteration_seconds, budget):
+        return start
+    constraints = linear("ineq", inequalities) + linear("eq", equalities)
     if len((first := constraint_cuts_at(origin)).values):
         norms = np.maximum(np.abs(first.slopes[:, free] * units).max(1), np.abs(first.values))
         norms[norms == 0] = 1
@@ -97,3 +110,15 @@ def polish(
         )
         scaled(found.x)
     return last
+
+
+def _independent(rows: np.ndarray) -> np.ndarray:
+    """A largest set of independent rows. SLSQP breaks down on equalities that follow from the others.
+
+    It is found for each z, since fixing variables makes more of them dependent. Were one that is left out at odds
+    with the rest, the point would fail the test of all the constraints that every incumbent passes.
+    """
+    from scipy.linalg import qr
+
+    triangle, order = qr(rows.T, mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)])

@@ -192,7 +192,7 @@ class Search:
             size,
             lambda point: self.tangents(point[None]),
             self.constraint_cuts_at,
-            lambda: self.budget.remaining == 0,
+            self.budget,
         )
         if found is not start:
             self.record(found)
@@ -200,19 +200,25 @@ class Search:
     def ask(self, *, cutoff: float, relax: bool = False, gap: float = 0.0) -> Reply:
         """The master's points and bound. While the cuts leave it unbounded, points from a box, and no bound."""
         region, master, model = self.region, self.setting.master, self._model()
-        seconds = min(self.budget.remaining, max(_LEAST_SLICE, self.budget.seconds))
+
+        def solve(reach: np.ndarray | float = math.inf) -> Reply:
+            return master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=self._slice, reach=reach)
+
         # Backends report an unbounded model reliably only when it is linear.
-        if model.bounded or master.solve(model, relax=True).status not in (Status.UNBOUNDED, Status.FAILED):
-            reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
+        linear = Status.OPTIMAL if model.bounded else master.solve(model, relax=True, seconds=self._slice).status
+        if linear == Status.LIMIT:
+            return Reply(linear)
+        if linear not in (Status.UNBOUNDED, Status.FAILED):
+            reply = solve()
             if reply.status in (Status.UNBOUNDED, Status.FAILED):
                 master.discard()
-                reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds)
+                reply = solve()
             if reply.status != Status.UNBOUNDED:
                 return reply
         reach = self.radius * np.maximum(np.abs(model.centre), continuous_units(region, self.cuts, self.size))
         reach[np.isfinite(model.upper - model.lower)] = math.inf
-        reply = master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=seconds, reach=reach)
-        if reply.status == Status.INFEASIBLE and self.incumbent is not None:
+        reply = solve(reach)
+        if reply.status == Status.INFEASIBLE and self.incumbent is not None and self.budget.remaining > 0:
             # Nothing near is better. Cuts on all sides close the directions in which the master is nearly flat.
             steps = np.diag(reach)[np.isfinite(reach)]
             self.visit(region.snap(model.centre + np.concatenate([steps, -steps])))
@@ -221,6 +227,11 @@ class Search:
             if self.radius > _FAR:
                 self.end(Status.LIMIT)
         return Reply(Status.UNBOUNDED, reply.points)
+
+    @property
+    def _slice(self) -> float:
+        """The seconds for the next solve of the master."""
+        return min(self.budget.remaining, max(_LEAST_SLICE, self.budget.seconds))
 
     def _model(self) -> Model:
         best = self.cuts.values.argmin()

@@ -10,18 +10,20 @@ from torch import Tensor
 
 from torchopt_lab.core.finishing import in_dtype, unflatten
 from torchopt_lab.core.in_turn import solve_in_turn, stack_results
-from torchopt_lab.core.loop import Budget, Run
+from torchopt_lab.core.loop import Budget, Run, clock
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.prepared import Prepared
 from torchopt_lab.core.result import Result, Status
 from torchopt_lab.core.rows import Rows
+from torchopt_lab.cutting.constraints import require_constant_constraints
 from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.effort import fits
 from torchopt_lab.cutting.gradient import attach
 from torchopt_lab.cutting.loss import Loss, LossOracle
 from torchopt_lab.cutting.outer_approximation import Method, OuterApproximation
 from torchopt_lab.cutting.problem import Variables, answer_dtype, read_data, read_starts
 from torchopt_lab.cutting.state import CuttingState
-from torchopt_lab.cutting.stationary import Conditions
+from torchopt_lab.cutting.stationary import Conditions, refinement_seconds
 
 _ROUNDING = 1e-16
 """An objective this far under its size at the origin is rounding, and no gap can be relative to it."""
@@ -30,16 +32,19 @@ _ROUNDING = 1e-16
 def prepare(
     oracle: LossOracle, domain: Domain, method: Method, budget: Budget, warm_start: Tensor | None = None
 ) -> Prepared[Result[Tensor]]:
-    """One problem, whose solution is z followed by theta in float64. Call it under `solving`."""
+    """One problem, whose solution is a float64 point of the domain's `Region`. Call it under `solving`."""
     region, processes = Region.of(domain), oracle.rows.processes
-    origin = torch.from_numpy(region.snap(np.zeros((1, region.size)))).to(oracle.device)
+    given = np.zeros(len(region.declared)) if warm_start is None else warm_start.detach().cpu().double().numpy()
+    origin, start = torch.from_numpy(region.with_indicators(np.stack([0 * given, given]))).to(oracle.device).split(1)
     negligible = _ROUNDING * oracle(origin, None)[0].abs().nan_to_num(0.0, 0.0).item()
-    solver = OuterApproximation(domain, oracle, method, starts=warm_start, negligible=negligible, processes=processes)
+    solver = OuterApproximation(domain, oracle, method, starts=start, negligible=negligible, processes=processes)
 
     def finish(run: Run[CuttingState]) -> Result[Tensor]:
         with solving(oracle.device):
             result = solver.result(run, budget)
-            return _refined(oracle, domain, result) if domain.continuous and result.status == Status.OPTIMAL else result
+            if domain.continuous and result.status == Status.OPTIMAL and _can_refine(oracle, region, result, budget):
+                return _refined(oracle, domain, result)
+            return result
 
     return Prepared(solver, finish, budget, oracle.device, processes.reduce)
 
@@ -56,6 +61,7 @@ def solve(
     """A batch, item by item. The solution and the objective have gradients."""
     flat, shape = read_data(data, ndims, domain.integer + domain.continuous)
     device = flat[0].device
+    require_constant_constraints(domain, device)
     starts = None if warm_start is None else read_starts(warm_start, domain, shape, device)
     with solving(device):
         # Autograd cannot use tensors that were made in inference mode.
@@ -77,8 +83,20 @@ def solve(
 def as_variables(result: Result[Tensor], domain: Domain, data: Sequence[Tensor]) -> Result[Variables]:
     """With z and theta apart, in the dtype of the data."""
     result = in_dtype(result, answer_dtype(data))
-    parts = Variables(*result.solution.split([domain.integer, domain.continuous], -1))
-    return replace(result, solution=parts)  # type: ignore[arg-type, return-value]
+    z, _, theta = result.solution.split([domain.integer, len(Region.of(domain).switched), domain.continuous], -1)
+    return replace(result, solution=Variables(z, theta))  # type: ignore[arg-type, return-value]
+
+
+def _can_refine(oracle: LossOracle, region: Region, result: Result[Tensor], budget: Budget) -> bool:
+    """Whether theta has an entry between its bounds, and there is time to move it."""
+    point = result.solution.cpu().numpy()
+    lower, upper = region.bounds_given_z(point)
+    if not ((lower < point) & (point < upper)).any():
+        return False
+    started = clock()
+    oracle(result.solution[None], None)
+    # Clocks differ between processes, and all must take the same branch.
+    return oracle.rows.processes.broadcast(fits(refinement_seconds(region, point, clock() - started), budget))
 
 
 def _refined(oracle: LossOracle, domain: Domain, result: Result[Tensor]) -> Result[Tensor]:

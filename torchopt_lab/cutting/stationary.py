@@ -9,6 +9,7 @@ from torch import Tensor
 from torchopt_lab.cutting.constraints import constraint_cuts_at, constraint_values
 from torchopt_lab.cutting.cuts import Cuts
 from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.effort import dense_seconds
 from torchopt_lab.cutting.loss import LossOracle, slope
 
 _TIGHT = 100.0
@@ -21,34 +22,55 @@ _CONVERGED, _VALUE_ROUNDING = 1e-13, 1e-9
 """A relative residual that is only rounding, and a rise of the objective that is."""
 
 
+def free_columns(region: Region, point: np.ndarray) -> np.ndarray:
+    """The continuous variables that this z leaves room to move. Links often pin most of them."""
+    lower, upper = region.bounds_given_z(point)
+    return np.flatnonzero(lower < upper)
+
+
+def refinement_seconds(region: Region, point: np.ndarray, pass_seconds: float) -> float:
+    """A generous estimate for `Conditions(...).refined()`, which cannot be stopped, from one pass over the data."""
+    free = free_columns(region, point)
+    constraints = len(free) + np.count_nonzero(region.rows[:, free].any(1))
+    # Each row of the Hessian is a backward pass through a backward pass.
+    passes = 2 * len(free) + _NEWTON_STEPS + 1
+    return passes * pass_seconds + dense_seconds(len(free), constraints)
+
+
 class Conditions:
-    """The conditions at one point, with the constraints that are active there held as equalities."""
+    """The conditions on the `free_columns` at one point, with the active constraints held as equalities."""
 
     def __init__(self, oracle: LossOracle, domain: Domain, point: np.ndarray) -> None:
         self.oracle, self.domain, self.region = oracle, domain, Region.of(domain)
-        self.free = np.s_[domain.integer :]
+        self.free = free_columns(self.region, point)
+        self.linear = self._linear()
         every = self._constraints(point)
         tight = every.values >= -_TIGHT * self.region.allowance(point[None], every.slopes)[0]
         self.active = np.flatnonzero(tight & every.slopes[:, self.free].any(1))
         self._move(point)
         weights = np.zeros(len(tight))
         weights[self.active] = self.multipliers
-        self.hessian = self._hessian(weights[2 * self.region.size + len(self.region.rows) :])
+        self.hessian = self._hessian(weights[len(self.linear[1]) :])
         self._factorise()
+
+    def _linear(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds and linear constraints that hold a free variable, as rows and limits."""
+        region, free = self.region, self.free
+        identity, used = 1.0 * (free[:, None] == np.arange(region.size)), region.rows[:, free].any(1)
+        limits = np.concatenate([region.upper[free], -region.lower[free], region.limits[used]])
+        return np.concatenate([identity, -identity, region.rows[used]]), limits
 
     def _constraints(self, point: np.ndarray) -> Cuts:
         """Bounds, linear constraints and convex ones, in that order, each as a tangent that must be at most zero."""
-        region, identity = self.region, np.eye(self.region.size)
-        values = np.concatenate([point - region.upper, region.lower - point, region.rows @ point - region.limits])
-        slopes = np.concatenate([identity, -identity, region.rows])
-        linear = Cuts(np.broadcast_to(point, slopes.shape), values, slopes)
+        slopes, limits = self.linear
+        linear = Cuts(np.broadcast_to(point, slopes.shape), slopes @ point - limits, slopes)
         return linear.join(constraint_cuts_at(self.domain, point, self.oracle.device))
 
     def _move(self, point: np.ndarray) -> None:
         from scipy.optimize import nnls
 
         values, slopes = self.oracle(self._tensor(point)[None], None)
-        self.point, self.value, self.gradient = point, values.item(), slopes[0, self.free].cpu().numpy()
+        self.point, self.value, self.gradient = point, values.item(), slopes[0].cpu().numpy()[self.free]
         held = self._constraints(point).take(self.active)
         self.excess, self.normals = held.values, held.slopes[:, self.free]
         solvable = len(self.active) and np.isfinite(self.gradient).all()
@@ -60,13 +82,13 @@ class Conditions:
 
     def _hessian(self, constraint_multipliers: np.ndarray) -> np.ndarray:
         """Of the Lagrangian."""
-        loss, count = self.oracle.loss, self.domain.continuous
+        loss, count, free = self.oracle.loss, len(self.free), self._tensor(self.free)
 
         def curvature(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
             with torch.enable_grad():
                 leaf = self._tensor(self.point).requires_grad_()
                 first = slope(function(leaf, *rows), leaf, create_graph=True)
-                return torch.stack([slope(entry, leaf)[self.free] for entry in first[self.free]])
+                return torch.stack([slope(entry, leaf)[free] for entry in first[free]])
 
         def rest(point: Tensor) -> Tensor:
             return loss.regularization(point) + constraint_values(self.domain, point) @ self._tensor(

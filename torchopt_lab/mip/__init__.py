@@ -1,1 +1,1 @@
-"""Mixed-integer linear solvers behind one small interface. Private."""
+"""Mixed-integer linear solvers behind one small interface, which `torchopt_lab.cutting` makes public."""

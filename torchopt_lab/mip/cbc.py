@@ -80,8 +80,9 @@ class Cbc:
         self.lower, self.upper = np.zeros(size), np.zeros(size)
 
     def add(self, rows: np.ndarray, limits: np.ndarray) -> None:
-        for row, limit in zip(rows.tolist(), limits.tolist(), strict=True):
-            terms = {variable: weight for variable, weight in zip(self.variables, row, strict=True) if weight}
+        for row, limit in zip(rows, limits.tolist(), strict=True):
+            (used,) = row.nonzero()
+            terms = {self.variables[j]: weight for j, weight in zip(used.tolist(), row[used].tolist(), strict=True)}
             self.model.add_constr(self.mip.LinExpr(expr=terms, const=-limit, sense="<"))
 
     def add_sparse(self, rows: Any, limits: np.ndarray) -> None:

@@ -1,0 +1,167 @@
+"""Good points early where 0/1 variables switch continuous ones on, as under a cardinality or big-M links.
+
+The master is slow to find them, since its relaxation can turn every switch partly on. So a quadratic model of the
+objective stands in for it, and a best-first search adds, drops and swaps switches, minimising the model over theta
+for all the neighbours at once. The model only proposes points: it never enters a bound.
+"""
+
+import heapq
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchopt_lab.core.loop import Budget
+from torchopt_lab.cutting.cuts import Cuts
+from torchopt_lab.cutting.region import FEASIBILITY, Region
+
+_MOST_VARIABLES = 500
+"""The model costs a gradient for each continuous variable, and is dense."""
+_PROBE = 0.1
+"""The step of the differences, in a variable's units: long enough to see a kinked objective bend."""
+_PROBES_AT_ONCE = 16
+"""Between looks at the clock."""
+_FLAT = 1e-6
+"""The least curvature of the model, against its greatest, so that every system can be solved."""
+_PENALTY = 1e4
+"""The curvature of a broken constraint, against the model's greatest."""
+_NEWTON_STEPS = 4
+"""Each finds which constraints are broken. The values only rank the neighbours, so they need not settle."""
+_CELLS = 2**20
+"""The numbers in one table over the neighbours. Where there are more neighbours than fit, some are drawn."""
+_KEPT = 8
+"""How many of one point's neighbours join the search."""
+_TANGENTS = 20
+"""How many of the convex constraints' latest tangents stand for them."""
+
+
+def switches(region: Region) -> np.ndarray:
+    """The 0/1 variables that bound a continuous one; none if the region is too large for the model."""
+    if not 0 < region.size - region.integer <= _MOST_VARIABLES:
+        return np.empty(0, dtype=np.intp)
+    linked = region.rows[region.singletons.rows].any(0)
+    return np.flatnonzero(linked & region.two_valued & (region.lower < region.upper))
+
+
+class Quadratic(NamedTuple):
+    """The objective near `centre`: linear in z, and with this curvature in theta / units."""
+
+    centre: np.ndarray
+    slope: np.ndarray
+    units: np.ndarray
+    curvature: np.ndarray
+
+    @classmethod
+    def around(
+        cls, cut: Cuts, region: Region, units: np.ndarray, tangents: Callable[[np.ndarray], Cuts], budget: Budget
+    ) -> "Quadratic | None":
+        """From differences of gradients. None if time runs out, or the objective overflows or does not bend."""
+        centre, slope, whole = cut.points[0], cut.slopes[0], region.integer
+        above, below = region.upper - centre, centre - region.lower
+        steps = np.where(above >= below, 1, -1) * np.minimum(_PROBE * units, np.maximum(above, below))
+        probes, slopes = (centre + np.diag(steps)[whole:]).clip(region.lower, region.upper), []
+        for first in range(0, len(probes), _PROBES_AT_ONCE):
+            if budget.remaining == 0:
+                return None
+            slopes.append(tangents(probes[first : first + _PROBES_AT_ONCE]).slopes)
+        units, changes = units[whole:], (np.concatenate(slopes) - slope)[:, whole:]
+        curvature = changes * units * (units / np.where(steps == 0, np.inf, steps)[whole:])[:, None]
+        if not np.isfinite(curvature).all():
+            return None
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        if not values[-1] > _FLAT * np.abs(slope[whole:] * units).max():
+            return None
+        # In units of the greatest curvature, so that nothing below depends on the objective's scale.
+        return cls(centre, slope / values[-1], units, vectors * np.maximum(values / values[-1], _FLAT) @ vectors.T)
+
+
+class Swaps:
+    def __init__(self, region: Region, model: Quadratic, constraint_cuts: Cuts, generator: np.random.Generator) -> None:
+        self.region, self.model, self.generator, self.switches = region, model, generator, switches(region)
+        whole, terms, latest = region.integer, region.continuous_terms, constraint_cuts.take(np.s_[-_TANGENTS:])
+        self.on_z = region.rows[terms == 0, :whole], region.limits[terms == 0]
+        rows = np.concatenate([region.rows[terms > 1], latest.slopes])
+        limits = np.concatenate([region.limits[terms > 1], -latest.at(np.zeros(region.size))])
+        rows[:, whole:] *= model.units
+        norms = np.abs(rows).max(1, initial=0, where=np.arange(region.size) >= whole)
+        norms[norms == 0] = 1
+        self.rows, self.limits = rows / norms[:, None], limits / norms
+        # Both halves of an equality hold from the first step on.
+        equal = (np.arange(len(terms)) >= len(region.at_most[1]))[terms > 1]
+        self.equal = np.append(equal, np.zeros(len(latest.values), dtype=bool))
+
+    def best(self, start: np.ndarray, count: int, effort: int, budget: Budget) -> np.ndarray:
+        """The `count` lowest points of the model among the neighbours of at most `effort` points, lowest first."""
+        whole = self.region.integer
+        queue, found = [(0.0, start[:whole].tobytes())], {}
+        for _ in range(effort):
+            if not queue or budget.remaining == 0:
+                break
+            if not len(neighbours := self._neighbours(np.frombuffer(heapq.heappop(queue)[1]))):
+                continue
+            values, points = self._minimised(neighbours)
+            before = len(queue)
+            for i in np.argsort(values):
+                if len(queue) == before + _KEPT or not np.isfinite(values[i]):
+                    break
+                if (key := neighbours[i].tobytes()) not in found:
+                    found[key] = values[i], points[i].copy()
+                    heapq.heappush(queue, (values[i], key))
+        lowest = sorted(found.values(), key=lambda entry: entry[0])[:count]
+        return np.array([point for _, point in lowest]).reshape(-1, self.region.size)
+
+    def _neighbours(self, z: np.ndarray) -> np.ndarray:
+        """With one switch raised, one lowered, or both, where that breaks the constraints on z alone no further."""
+        region, (rows, limits) = self.region, self.on_z
+        # An extra last variable stands for "none".
+        low = z[self.switches] < region.upper[self.switches]
+        up, down = (
+            grid.ravel()[:-1] for grid in np.meshgrid(*(np.append(self.switches[s], len(z)) for s in (low, ~low)))
+        )
+        lower, upper = region.bounds_given_z(np.append(z, self.model.centre[len(z) :]))
+        width = np.count_nonzero(lower < upper) + 1
+        most = max(_CELLS // max(width * (width + len(self.rows)), region.size, len(region.rows)), _KEPT)
+        if len(up) > most:
+            drawn = self.generator.choice(len(up), most, replace=False)
+            up, down = up[drawn], down[drawn]
+        moved = np.tile(np.append(z, 0.0), (len(up), 1))
+        moved[np.arange(len(up)), up] += 1
+        moved[np.arange(len(up)), down] -= 1
+        slack = FEASIBILITY * np.abs(rows).max(1, initial=0)
+        excess, own = (np.maximum(at @ rows.T - limits - slack, 0).sum(-1) for at in (moved[:, :-1], z))
+        # From outside those constraints, only the moves that come nearest to them.
+        return moved[excess <= min(own, excess.min(initial=own)), :-1]
+
+    def _minimised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model's least value for each z, with broken constraints as quadratic penalties, and where it is."""
+        (centre, slope, units, curvature), whole = self.model, self.region.integer
+        points = np.column_stack([z, np.tile(centre[whole:], (len(z), 1))])
+        lower, upper = (side[:, whole:] / units for side in self.region.bounds_given_z(points))
+        middle, movable = centre[whole:] / units, lower < upper
+        theta = middle.clip(lower, np.maximum(lower, upper))
+        # Only the few free variables enter the systems. Pinned ones pad the shorter lists, held by their bounds.
+        free = np.argsort(~movable, axis=1, kind="stable")[:, : max(movable.sum(1).max(), 1)]
+        own = np.arange(len(z))[:, None], free
+        rise = (theta - middle) @ curvature
+        values = (z - centre[:whole]) @ slope[:whole] + ((theta - middle) * (slope[whole:] * units + rise / 2)).sum(1)
+        gradient, hessian = (slope[whole:] * units + rise)[own], curvature[free[:, :, None], free[:, None]]
+        rows = self.rows[:, whole:].T[free]
+        excess = np.column_stack([z, theta]) @ self.rows.T - self.limits
+        least, most = (lower - theta)[own], (upper - theta)[own]
+
+        broken, held, edge = self.equal | (excess > 0), ~movable[own], np.zeros(free.shape)
+        for _ in range(_NEWTON_STEPS):
+            weighted = _PENALTY * rows * broken[:, None]
+            system = hessian + weighted @ rows.transpose(0, 2, 1) + _PENALTY * held[:, :, None] * np.eye(free.shape[1])
+            pull = _PENALTY * held * edge - gradient - (weighted @ excess[:, :, None])[..., 0]
+            step = np.linalg.solve(system, pull[:, :, None])[..., 0]
+            breach, edge = excess + (step[:, None] @ rows)[:, 0], step.clip(least, np.maximum(least, most))
+            before, broken, held = (broken, held), self.equal | (breach > 0), ~movable[own] | (edge != step)
+            if np.array_equal(before[0], broken) and np.array_equal(before[1], held):
+                break
+        values += (step * (gradient + (hessian @ step[:, :, None])[..., 0] / 2)).sum(1)
+        breach = np.where(self.equal, breach, np.maximum(breach, 0))
+        values += _PENALTY / 2 * (np.square(breach).sum(1) + np.square(step - edge).sum(1))
+        theta[own] += edge
+        points[:, whole:] = theta * units
+        return values, self.region.snap(points)
