@@ -133,7 +133,9 @@ class InterpretableCompletion(StoredModel):
         return self._rows(observed, features).objective()
 
     def arguments(self) -> dict[str, Any]:
-        options = {"method": self.method, "backend": self._engine.backend, "seed": self._engine.seed}
+        # A file holds only plain values, so a user's own backend is not stored.
+        backend = self._engine.backend if isinstance(self._engine.backend, str) else "cbc"
+        options = {"method": self.method, "backend": backend, "seed": self._engine.seed}
         return {"features": self.features, "k": self.k, "ridge": self.ridge, **options, **asdict(self._limits)}
 
     def extra_repr(self) -> str:

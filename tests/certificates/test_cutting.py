@@ -101,6 +101,48 @@ def check_random_subsets(seed):
     return Status(result.status.item())
 
 
+def check_random_cardinality(seed):
+    """Checks a choice of two of five columns and a free one, and returns its status."""
+    generator = np.random.default_rng(seed)
+    X = hostile_matrix(generator, generator.integers(8, 25), 6)
+    planted = X @ generator.standard_normal(6)
+    X, y = in_some_precision(seed, X, planted + planted.std() * generator.standard_normal(len(X)))
+    limit = generator.choice([0.5, 10.0, 1e4, 1e8])
+    domain = Domain(0, 6, continuous_bounds=(-limit, limit), cardinality=2, cardinality_of=range(5))
+    layer = CuttingPlanes(lambda z, theta, X, y: (y - X @ theta) ** 2, domain, max_iter=12, **SEARCHES[seed % 5])
+    result = layer.solve(X, y)
+
+    stored, X, y, theta = torch.finfo(X.dtype).eps, exactly(X), exactly(y), exactly(result.solution.continuous)
+    assert np.count_nonzero(theta[:5]) <= 2 and (np.abs(theta) <= limit).all()
+    parts = [X[:, [*pair, 5]] for pair in itertools.combinations(range(5), 2)]
+    best = min(((y - part @ best_theta(part, y, 2, limit)) ** 2).mean() for part in parts)
+    achieved, errors = ((y - X @ theta) ** 2).mean(), (stored + 1e-15) * np.abs(X) @ np.abs(theta)
+    rounding = ((np.abs(y - X @ theta) + errors) ** 2).mean() - achieved * (1 - stored)
+    check_minimum(result, achieved, best, 1e-4, rounding)
+    return Status(result.status.item())
+
+
+def test_cardinality(seed):
+    check_random_cardinality(seed)
+
+
+def test_redundant_equalities(seed):
+    """A projection onto two equalities, which are given with three scaled combinations of themselves."""
+    generator = np.random.default_rng(seed)
+    unit, rows = 10.0 ** generator.integers(-6, 7), generator.standard_normal((2, 5))
+    inside, target = unit * generator.standard_normal((2, 5))
+    mixed = np.vstack([np.eye(2), generator.integers(-2, 3, (3, 2))]) * 10.0 ** generator.integers(-5, 6, (5, 1))
+    A = generator.permutation(mixed) @ rows
+    limit = unit * generator.choice([100.0, 1e9, np.inf])
+    domain = Domain(0, 5, continuous_bounds=(-limit, limit), A_eq=A, b_eq=A @ inside)
+    layer = CuttingPlanes(lambda z, theta, y: (theta - y).square().sum(1), domain, max_iter=60, **SEARCHES[seed % 5])
+    result = layer.solve(torch.from_numpy(target[None]))
+
+    theta, best = result.solution.continuous.numpy(), target - np.linalg.pinv(rows) @ rows @ (target - inside)
+    assert result.status == Status.OPTIMAL and np.abs(theta - best).max() <= 1e-7 * unit
+    check_minimum(result, ((theta - target) ** 2).sum(), ((best - target) ** 2).sum(), 1e-4, 1e-9 * unit**2)
+
+
 def test_linking_and_convex_constraints(seed):
     check_random_subsets(seed)
 

@@ -6,10 +6,10 @@ from torchopt_lab.cutting import Domain
 from torchopt_lab.modules import CuttingPlanes
 
 
-@pytest.mark.parametrize("counts", [(10**13, 0), (1, 10**7)])
+@pytest.mark.parametrize("counts", [(10**13, 0), (1, 10**6)])
 def test_a_domain_too_large_for_memory_is_refused(counts):
     with pytest.raises(InputError, match=r"variables needs about .* GB"):
-        Domain(*counts)
+        CuttingPlanes(lambda z, theta, y: y, Domain(*counts))
 
 
 @pytest.mark.parametrize("shape", [(10**14,), (10**11, 1)])

@@ -17,9 +17,10 @@ def with_cardinality(region: Region, counted: np.ndarray, most: int) -> Region:
     added, size = len(switched), region.size + len(switched)
     lower, upper = (side[switched] for side in _implied_bounds(region))
     if not (finite := np.isfinite(lower) & np.isfinite(upper)).all():
+        first = switched[~finite][0] - whole
         raise InputError(
-            f"cardinality needs finite bounds on the variables that it counts, but theta[{switched[~finite][0] - whole}]"
-            " has none. Give continuous_bounds, as tight as is safe, or leave it out of cardinality_of."
+            f"cardinality needs finite bounds on both sides of the variables that it counts, but theta[{first}] lacks "
+            "one. Give continuous_bounds, as tight as is safe, or leave it out of cardinality_of."
         )
 
     def moved(columns: np.ndarray) -> np.ndarray:

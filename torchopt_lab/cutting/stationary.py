@@ -31,7 +31,7 @@ def free_columns(region: Region, point: np.ndarray) -> np.ndarray:
 def refinement_seconds(region: Region, point: np.ndarray, pass_seconds: float) -> float:
     """A generous estimate for `Conditions(...).refined()`, which cannot be stopped, from one pass over the data."""
     free = free_columns(region, point)
-    constraints = len(free) + np.count_nonzero(region.rows[:, free].any(1))
+    constraints = len(free) + int(region.rows[:, free].any(1).sum())
     # Each row of the Hessian is a backward pass through a backward pass.
     passes = 2 * len(free) + _NEWTON_STEPS + 1
     return passes * pass_seconds + dense_seconds(len(free), constraints)

@@ -22,9 +22,9 @@ _PROBE = 0.1
 _PROBES_AT_ONCE = 16
 """Between looks at the clock."""
 _FLAT = 1e-6
-"""The least curvature of the model, against its greatest, so that every system can be solved."""
+"""The least curvature of the model, whose greatest slope or curvature is 1, so that every system can be solved."""
 _PENALTY = 1e4
-"""The curvature of a broken constraint, against the model's greatest."""
+"""The curvature of a broken constraint: stiff enough to rank by, and far from upsetting the systems."""
 _NEWTON_STEPS = 4
 """Each finds which constraints are broken. The values only rank the neighbours, so they need not settle."""
 _CELLS = 2**20
@@ -59,7 +59,12 @@ class Quadratic(NamedTuple):
         centre, slope, whole = cut.points[0], cut.slopes[0], region.integer
         above, below = region.upper - centre, centre - region.lower
         steps = np.where(above >= below, 1, -1) * np.minimum(_PROBE * units, np.maximum(above, below))
-        probes, slopes = (centre + np.diag(steps)[whole:]).clip(region.lower, region.upper), []
+        moves, slopes = np.diag(steps)[whole:], []
+        # One step along all the variables, by unequal shares, shows up a linear objective. The master suits that.
+        across = (centre + np.linspace(0.5, 1, len(moves)) @ moves).clip(region.lower, region.upper)
+        if np.array_equal(tangents(across[None]).slopes[0, whole:], slope[whole:]):
+            return None
+        probes = (centre + moves).clip(region.lower, region.upper)
         for first in range(0, len(probes), _PROBES_AT_ONCE):
             if budget.remaining == 0:
                 return None
@@ -69,10 +74,11 @@ class Quadratic(NamedTuple):
         if not np.isfinite(curvature).all():
             return None
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        if not values[-1] > _FLAT * np.abs(slope[whole:] * units).max():
+        if not values[-1] > 0:
             return None
-        # In units of the greatest curvature, so that nothing below depends on the objective's scale.
-        return cls(centre, slope / values[-1], units, vectors * np.maximum(values / values[-1], _FLAT) @ vectors.T)
+        # Scaled to 1, so that nothing below depends on the objective's units.
+        size = max(values[-1], np.abs(slope[whole:] * units).max())
+        return cls(centre, slope / size, units, vectors * np.maximum(values / size, _FLAT) @ vectors.T)
 
 
 class Swaps:
@@ -92,45 +98,61 @@ class Swaps:
 
     def best(self, start: np.ndarray, count: int, effort: int, budget: Budget) -> np.ndarray:
         """The `count` lowest points of the model among the neighbours of at most `effort` points, lowest first."""
-        whole = self.region.integer
-        queue, found = [(0.0, start[:whole].tobytes())], {}
+        first = self._repaired(start[: self.region.integer], budget)
+        values, points = self._minimised(first[None])
+        queue, found = [(values[0], first.tobytes())], {first.tobytes(): (values[0], points[0])}
         for _ in range(effort):
             if not queue or budget.remaining == 0:
                 break
-            if not len(neighbours := self._neighbours(np.frombuffer(heapq.heappop(queue)[1]))):
+            neighbours = self._neighbours(np.frombuffer(heapq.heappop(queue)[1]))
+            if not len(neighbours := neighbours[self._excess(neighbours) == 0]):
                 continue
             values, points = self._minimised(neighbours)
-            before = len(queue)
+            full = len(queue) + _KEPT
             for i in np.argsort(values):
-                if len(queue) == before + _KEPT or not np.isfinite(values[i]):
+                if len(queue) == full:
                     break
                 if (key := neighbours[i].tobytes()) not in found:
                     found[key] = values[i], points[i].copy()
                     heapq.heappush(queue, (values[i], key))
-        lowest = sorted(found.values(), key=lambda entry: entry[0])[:count]
-        return np.array([point for _, point in lowest]).reshape(-1, self.region.size)
+        finite = (entry for entry in found.values() if np.isfinite(entry[0]))
+        return np.array([point for _, point in sorted(finite, key=lambda entry: entry[0])[:count]])
+
+    def _excess(self, z: np.ndarray) -> np.ndarray:
+        """By how much the constraints on z alone are broken."""
+        rows, limits = self.on_z
+        return np.maximum(z @ rows.T - limits - FEASIBILITY * np.abs(rows).max(1, initial=0), 0).sum(-1)
+
+    def _repaired(self, z: np.ndarray, budget: Budget) -> np.ndarray:
+        """Moves greedily towards those constraints, as from too many switches or too few."""
+        while (own := self._excess(z)) > 0 and budget.remaining > 0:
+            excess = self._excess(neighbours := self._neighbours(z))
+            if excess.min() >= own:
+                break
+            nearest = neighbours[excess == excess.min()]
+            z = nearest[self._minimised(nearest)[0].argmin()]
+        return z
 
     def _neighbours(self, z: np.ndarray) -> np.ndarray:
-        """With one switch raised, one lowered, or both, where that breaks the constraints on z alone no further."""
-        region, (rows, limits) = self.region, self.on_z
+        """With one switch raised, one lowered, or both."""
+        region = self.region
         # An extra last variable stands for "none".
         low = z[self.switches] < region.upper[self.switches]
         up, down = (
             grid.ravel()[:-1] for grid in np.meshgrid(*(np.append(self.switches[s], len(z)) for s in (low, ~low)))
         )
         lower, upper = region.bounds_given_z(np.append(z, self.model.centre[len(z) :]))
-        width = np.count_nonzero(lower < upper) + 1
+        width = int((lower < upper).sum()) + 1
         most = max(_CELLS // max(width * (width + len(self.rows)), region.size, len(region.rows)), _KEPT)
         if len(up) > most:
-            drawn = self.generator.choice(len(up), most, replace=False)
+            # Single moves come first, since only they change how many switches are on.
+            drawn = np.argsort(self.generator.random(len(up)) - (np.maximum(up, down) == len(z)))[: most // 2]
+            drawn = np.union1d(drawn, self.generator.choice(len(up), most // 2, replace=False))
             up, down = up[drawn], down[drawn]
         moved = np.tile(np.append(z, 0.0), (len(up), 1))
         moved[np.arange(len(up)), up] += 1
         moved[np.arange(len(up)), down] -= 1
-        slack = FEASIBILITY * np.abs(rows).max(1, initial=0)
-        excess, own = (np.maximum(at @ rows.T - limits - slack, 0).sum(-1) for at in (moved[:, :-1], z))
-        # From outside those constraints, only the moves that come nearest to them.
-        return moved[excess <= min(own, excess.min(initial=own)), :-1]
+        return moved[:, :-1]
 
     def _minimised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The model's least value for each z, with broken constraints as quadratic penalties, and where it is."""

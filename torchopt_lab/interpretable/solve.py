@@ -19,6 +19,7 @@ from torchopt_lab.interpretable.problem import RatedRows
 from torchopt_lab.interpretable.published import cut_selector
 from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.interpretable.ridge import choose_ridge
+from torchopt_lab.mip.backend import BackendFactory
 from torchopt_lab.subset.factor import regressions
 from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.rules import Rules
@@ -43,7 +44,7 @@ class Settings:
     engine: Method
 
 
-def read_settings(k: int, method: str, backend: str, seed: int) -> Settings:
+def read_settings(k: int, method: str, backend: str | BackendFactory, seed: int) -> Settings:
     k, method = checks.whole_number("k", k, 0), checks.one_of("method", method, METHODS)
     return Settings(k, method, Method(METHODS[method], None, backend, seed))
 

@@ -24,7 +24,7 @@ class Reply(NamedTuple):
 
 
 class Backend(Protocol):
-    """A mixed-integer linear solver that minimises the last of `size` variables, of which the first `integer` are whole.
+    """A linear solver that minimises the last of `size` variables, of which the first `integer` are whole.
 
     Pass as `backend=` a class or function that makes one from `(size, integer)`. It need not inherit from this class.
     A search makes several, and calls `add` and `solve` on each in any order. All arrays are NumPy's, in float64.

@@ -11,11 +11,17 @@ _STATUSES = {0: Status.OPTIMAL, 1: Status.LIMIT, 2: Status.INFEASIBLE, 3: Status
 
 class Highs:
     def __init__(self, size: int, integer: int) -> None:
+        from scipy import sparse
+
         self.whole = np.arange(size) < integer
-        self.rows, self.limits = np.empty((0, size)), np.empty(0)
+        # Sparse, or SciPy would scan a dense table before each solve, where no time limit covers it.
+        self.rows, self.limits = sparse.csr_array((0, size)), np.empty(0)
 
     def add(self, rows: np.ndarray, limits: np.ndarray) -> None:
-        self.rows, self.limits = np.concatenate([self.rows, rows]), np.concatenate([self.limits, limits])
+        from scipy import sparse
+
+        self.rows = sparse.vstack([self.rows, sparse.csr_array(rows)], "csr")
+        self.limits = np.concatenate([self.limits, limits])
 
     def solve(self, lower: np.ndarray, upper: np.ndarray, *, relax: bool, gap: float, seconds: float) -> Reply:
         from scipy.optimize import milp
