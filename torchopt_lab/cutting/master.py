@@ -30,6 +30,8 @@ _WIDE = 1e5
 """A range or slope, in the master's units, that magnifies a backend's tolerances beyond the margin."""
 _MARGIN = 2e-6
 """Taken off a backend's bound for its tolerances, in the master's units."""
+_LEAST_SECONDS = 0.01
+"""Enough for a small master. A backend may take a limit of zero for none."""
 
 
 class Model(NamedTuple):
@@ -105,13 +107,23 @@ class Master:
         if (lower > upper).any() or self.impossible:
             return Reply(Status.INFEASIBLE, (), cutoff)
         low, high = (lower - self.origin) / self.units, (upper - self.origin) / self.units
-        reply = self._confirmed(low, high, relax, gap / self.units[-1], max(deadline - clock(), 0.01))
+        reply = self._confirmed(low, high, relax, gap / self.units[-1], max(deadline - clock(), _LEAST_SECONDS))
         if reply.status == Status.INFEASIBLE:
             return Reply(reply.status, (), cutoff)
         points = [(self.origin + self.units * point).clip(lower, upper)[:-1] for point in reply.points]
         points = [point.clip(region.lower, region.upper) for point in points]
         bound = self.origin[-1] + self.units[-1] * (reply.bound - _MARGIN * (1 + abs(reply.bound)))
         return Reply(reply.status, points, min(float(bound), cutoff))
+
+    def is_empty(self, model: Model, seconds: float) -> bool:
+        """Whether the constraints alone rule out every point.
+
+        Backends fail on a model that is infeasible and has a falling direction too, so the objective is held up.
+        """
+        self._load(model)
+        lower, upper = np.append(model.lower, model.height), np.append(model.upper, math.inf)
+        low, high = (lower - self.origin) / self.units, (upper - self.origin) / self.units
+        return self._confirmed(low, high, True, 0.0, max(seconds, _LEAST_SECONDS)).status == Status.INFEASIBLE
 
     def discard(self) -> None:
         self.loaded = None
@@ -125,7 +137,7 @@ class Master:
         reply = self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds / 2)
         if reply.status == Status.UNBOUNDED:
             return reply
-        other = self.second_opinion.solve(low, high, relax=relax, gap=gap, seconds=max(deadline - clock(), 0.01))
+        other = self.second_opinion.solve(low, high, relax=relax, gap=gap, seconds=max(deadline - clock(), _LEAST_SECONDS))
         if other.status == Status.INFEASIBLE:
             return reply
         if other.status == Status.UNBOUNDED or reply.status in (Status.FAILED, Status.INFEASIBLE):

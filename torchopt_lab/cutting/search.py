@@ -205,12 +205,19 @@ class Search:
             return master.solve(model, cutoff=cutoff, relax=relax, gap=gap, seconds=self._slice, reach=reach)
 
         # Backends report an unbounded model reliably only when it is linear.
-        linear = Status.OPTIMAL if model.bounded else master.solve(model, relax=True, seconds=self._slice).status
-        if linear == Status.LIMIT:
-            return Reply(linear)
-        if linear not in (Status.UNBOUNDED, Status.FAILED):
+        linear = Reply(Status.OPTIMAL) if model.bounded else master.solve(model, relax=True, seconds=self._slice)
+        if linear.status == Status.LIMIT:
+            return Reply(Status.LIMIT)
+        if linear.status == Status.FAILED and self.incumbent is None and master.is_empty(model, self._slice):
+            return Reply(Status.INFEASIBLE, (), cutoff)
+        if linear.status not in (Status.UNBOUNDED, Status.FAILED):
             reply = solve()
+            if reply.status == Status.FAILED and linear.bound >= cutoff:
+                # Along equalities, backends can fail to prove a model empty whose minimum they have just found.
+                return Reply(Status.INFEASIBLE, (), cutoff)
             if reply.status in (Status.UNBOUNDED, Status.FAILED):
+                if self.budget.remaining == 0:
+                    return Reply(Status.LIMIT)
                 master.discard()
                 reply = solve()
             if reply.status != Status.UNBOUNDED:
