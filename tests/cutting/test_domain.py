@@ -95,7 +95,9 @@ def test_a_redundant_equality_changes_neither_answer_nor_work(rows, limits, back
         domain = Domain(0, rows.shape[1], continuous_bounds=(0, 1), A_eq=rows[:kept], b_eq=limits[:kept])
         result = CuttingPlanes(counted, domain, data_ndim=(2,), backend=backend).solve(batch)
         assert (result.status == Status.OPTIMAL).all()
-        assert result.objective.tolist() == pytest.approx([linprog(c[0], A_eq=rows, b_eq=limits).fun for c in batch])
+        assert result.objective.tolist() == pytest.approx(
+            [linprog(c[0].numpy(), A_eq=rows, b_eq=limits).fun for c in batch]
+        )
     assert work[0] <= 1.5 * work[1]
 
 

@@ -37,10 +37,12 @@ _SMOOTH_CUTS = 3
 """So many cuts settle one z if the objective is smooth in theta."""
 _FRACTIONS = np.array([[0.1], [0.01]])
 """Of the way from the best theta to the master's."""
-_SWAP_EFFORT, _SWAP_TRIES = 60, 2
-"""One search by swaps looks around at most so many points, and so many of its best are tried on the objective."""
+_SWAP_STEPS, _SWAP_TRIES = 60, 2
+"""One search by swaps takes at most so many steps, and so many of its best points are tried on the objective."""
 _SWAP_SEARCHES = 8
 """In one round. Each fits the model anew, at the point that the last one found."""
+_RESTART_ROUNDS = 8
+"""In the first rounds, swaps also start from the master's point, which usually lies in another valley."""
 
 
 class Hybrid(Search):
@@ -116,27 +118,29 @@ class Hybrid(Search):
         self.follow(reply, _BATCH if discrete else 2)
         if self.objective < cutoff:
             self._swap()
+        elif reply.points and self.round <= _RESTART_ROUNDS:
+            self._swap(self.region.snap(reply.points[0]))
 
-    def _swap(self) -> None:
-        """Searches by swaps from the best point, for as long as that finds a better one."""
+    def _swap(self, start: np.ndarray | None = None) -> None:
+        """Searches by swaps from `start` or the best point, and again for as long as that finds a better one."""
         region, generator = self.region, np.random.default_rng([self.setting.seed, self.round])
-        effort = min(len(switches(region)), _SWAP_EFFORT)
-        for _ in range(_SWAP_SEARCHES if effort else 0):
+        steps = min(len(switches(region)), _SWAP_STEPS)
+        for _ in range(_SWAP_SEARCHES if steps else 0):
             if self.budget.remaining == 0 or self.verdict is not None or self.bound >= self.cutoff:
                 return
-            start = region.snap(self.cuts.points[-1]) if self.incumbent is None else self.incumbent
-            units = continuous_units(region, self.cuts, self.size)
-            model = Quadratic.around(self.tangents(start[None]), region, units, self.tangents, self.budget)
+            centre = region.snap(self.cuts.points[-1]) if self.incumbent is None else self.incumbent
+            units, cutoff = continuous_units(region, self.cuts, self.size), self.cutoff
+            model = Quadratic.around(self.tangents(centre[None]), region, units, self.tangents, self.budget)
             if model is None:
                 return
-            cutoff = self.cutoff
-            for point in Swaps(region, model, self.constraint_cuts, generator).best(
-                start, _SWAP_TRIES, effort, self.budget
-            ):
+            swaps = Swaps(region, model, self.constraint_cuts, generator)
+            # The other half of the time is for trying its points.
+            for point in swaps.best(centre if start is None else start, _SWAP_TRIES, steps, self.budget.share(0.5)):
                 if not self.knows(point, region.integer):
                     self.cut_and_minimise(point)
             if not self.objective < cutoff:
                 return
+            start = None
 
     def _cut_near_kink(self, point: np.ndarray) -> None:
         """A z that comes back has a kink at its best theta, which only cuts close around it can describe."""

@@ -137,7 +137,9 @@ class Master:
         reply = self.backend.solve(low, high, relax=relax, gap=gap, seconds=seconds / 2)
         if reply.status == Status.UNBOUNDED:
             return reply
-        other = self.second_opinion.solve(low, high, relax=relax, gap=gap, seconds=max(deadline - clock(), _LEAST_SECONDS))
+        other = self.second_opinion.solve(
+            low, high, relax=relax, gap=gap, seconds=max(deadline - clock(), _LEAST_SECONDS)
+        )
         if other.status == Status.INFEASIBLE:
             return reply
         if other.status == Status.UNBOUNDED or reply.status in (Status.FAILED, Status.INFEASIBLE):

@@ -1,11 +1,10 @@
 """Good points early where 0/1 variables switch continuous ones on, as under a cardinality or big-M links.
 
 The master is slow to find them, since its relaxation can turn every switch partly on. So a quadratic model of the
-objective stands in for it, and a best-first search adds, drops and swaps switches, minimising the model over theta
+objective stands in for it, and a tabu search adds, drops and swaps switches, minimising the model over theta
 for all the neighbours at once. The model only proposes points: it never enters a bound.
 """
 
-import heapq
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,8 +28,10 @@ _NEWTON_STEPS = 4
 """Each finds which constraints are broken. The values only rank the neighbours, so they need not settle."""
 _CELLS = 2**20
 """The numbers in one table over the neighbours. Where there are more neighbours than fit, some are drawn."""
-_KEPT = 8
-"""How many of one point's neighbours join the search."""
+_FEWEST_DRAWN = 16
+"""However wide their tables are."""
+_STAYS_OFF, _STAYS_ON = (4, 12), (1, 4)
+"""Ranges of the steps for which a moved switch is left alone, so that the walk climbs out of a valley. Few are on."""
 _TANGENTS = 20
 """How many of the convex constraints' latest tangents stand for them."""
 
@@ -96,25 +97,24 @@ class Swaps:
         equal = (np.arange(len(terms)) >= len(region.at_most[1]))[terms > 1]
         self.equal = np.append(equal, np.zeros(len(latest.values), dtype=bool))
 
-    def best(self, start: np.ndarray, count: int, effort: int, budget: Budget) -> np.ndarray:
-        """The `count` lowest points of the model among the neighbours of at most `effort` points, lowest first."""
-        first = self._repaired(start[: self.region.integer], budget)
-        values, points = self._minimised(first[None])
-        queue, found = [(values[0], first.tobytes())], {first.tobytes(): (values[0], points[0])}
-        for _ in range(effort):
-            if not queue or budget.remaining == 0:
+    def best(self, start: np.ndarray, count: int, steps: int, budget: Budget) -> np.ndarray:
+        """The `count` lowest points of the model on a walk of so many steps, lowest first."""
+        z = self._repaired(start[: self.region.integer], budget)
+        values, points = self._minimised(z[None])
+        found, lowest, tabu_until = {z.tobytes(): (values[0], points[0])}, values[0], np.zeros(len(z))
+        for step in range(steps):
+            neighbours = self._neighbours(z)
+            if budget.remaining == 0 or not len(neighbours := neighbours[self._excess(neighbours) == 0]):
                 break
-            neighbours = self._neighbours(np.frombuffer(heapq.heappop(queue)[1]))
-            if not len(neighbours := neighbours[self._excess(neighbours) == 0]):
-                continue
             values, points = self._minimised(neighbours)
-            full = len(queue) + _KEPT
-            for i in np.argsort(values):
-                if len(queue) == full:
-                    break
-                if (key := neighbours[i].tobytes()) not in found:
-                    found[key] = values[i], points[i].copy()
-                    heapq.heappush(queue, (values[i], key))
+            allowed = (neighbours == z)[:, tabu_until > step].all(1) | (values < lowest)
+            order = np.lexsort((values, ~allowed))
+            if (i := next((i for i in order if neighbours[i].tobytes() not in found), None)) is None:
+                break
+            tabu_until[neighbours[i] < z] = step + self.generator.integers(*_STAYS_OFF)
+            tabu_until[neighbours[i] > z] = step + self.generator.integers(*_STAYS_ON)
+            z, lowest = neighbours[i], min(lowest, values[i])
+            found[z.tobytes()] = values[i], points[i].copy()
         finite = (entry for entry in found.values() if np.isfinite(entry[0]))
         return np.array([point for _, point in sorted(finite, key=lambda entry: entry[0])[:count]])
 
@@ -143,7 +143,7 @@ class Swaps:
         )
         lower, upper = region.bounds_given_z(np.append(z, self.model.centre[len(z) :]))
         width = int((lower < upper).sum()) + 1
-        most = max(_CELLS // max(width * (width + len(self.rows)), region.size, len(region.rows)), _KEPT)
+        most = max(_CELLS // max(width * (width + len(self.rows)), region.size, len(region.rows)), _FEWEST_DRAWN)
         if len(up) > most:
             # Single moves come first, since only they change how many switches are on.
             drawn = np.argsort(self.generator.random(len(up)) - (np.maximum(up, down) == len(z)))[: most // 2]
