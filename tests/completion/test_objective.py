@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.completion import reference
-from tests.contract.device_guard import device_guard, guarded_backward
+from tests.pretend_cuda import pretend_cuda
 from torchopt_lab import InputError, Observed
 from torchopt_lab.completion import kernel, pattern, separable_objective
 from torchopt_lab.modules import MatrixCompletion
@@ -41,8 +41,8 @@ def test_a_models_objective_passes_gradcheck(method):
     result = model.fit(matrix)
     torch.testing.assert_close(result.objective, model.objective(matrix), rtol=1e-6, atol=0)
     assert torch.autograd.gradcheck(lambda matrix, *_: model.objective(matrix), (matrix, *model.parameters()))
-    with device_guard():
-        guarded_backward(model.objective(matrix))
+    with pretend_cuda():
+        model.to("cuda:0").objective(matrix.cuda()).backward()
 
 
 def test_any_optimiser_can_fit_the_objective():

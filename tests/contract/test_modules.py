@@ -7,8 +7,7 @@ import pickle
 import pytest
 import torch
 
-from tests.contract.device_guard import device_guard, guarded_backward
-from tests.contract.suite import assert_close, cases, converted, gradients, loss_of, tracked
+from tests.contract.suite import assert_close, cases, converted, gradients, tracked
 from torchopt_lab import load, save
 
 
@@ -54,30 +53,6 @@ def test_a_model_can_be_built_and_fitted_in_inference_mode(case):
     expected = case.outputs(case.ready(inputs), inputs)
     with torch.inference_mode():
         assert_close(case.outputs(case.ready(inputs), inputs), expected, 1e-12)
-
-
-@cases()
-def test_every_tensor_is_made_on_the_inputs_device(case):
-    inputs, layer = case.inputs(0), case.build()
-    expected, leaves = case.outputs(case.ready(inputs), inputs), tracked(case, inputs)
-    with device_guard():
-        if case.fit is not None:
-            case.fit(layer, *inputs)
-        outputs = case.outputs(layer, leaves)
-        if (loss := loss_of(outputs)).requires_grad:
-            guarded_backward(loss)
-    assert_close(outputs, expected, 1e-12)
-
-
-@cases()
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-def test_cuda_agrees_with_the_cpu(case):
-    inputs = case.inputs(0)
-    on_gpu = [tensor.cuda() for tensor in inputs]
-    layer, gpu_layer = case.ready(inputs), case.ready(on_gpu)
-    found = (*case.outputs(gpu_layer, on_gpu), *gradients(case, gpu_layer, on_gpu))
-    assert all(part.is_cuda for part in found)
-    assert_close(found, (*case.outputs(layer, inputs), *gradients(case, layer, inputs)), 100 * case.accuracy)
 
 
 @cases()

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from benchmarks.epidemic import load as load_data
 from benchmarks.epidemic import peer
 from tests.conftest import ROOT
-from tests.contract.device_guard import device_guard
 from tests.epidemic.reference import course, gamma_of, reports
+from tests.pretend_cuda import on, pretend_cuda
 from torchopt_lab import InputError, Status, load
 from torchopt_lab.epidemic import POLICIES, NoResponse, Sooner, Switch
 from torchopt_lab.epidemic.reports import Obstacle, last_window, read_reports
@@ -261,15 +261,15 @@ def test_no_real_totals_are_taken_for_daily_counts(data):
             assert (last_window(totals[..., :day], people, 60, 0.2).obstacle != Obstacle.FALLING).all()
 
 
-@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu"), device_guard])
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu"), pretend_cuda])
 def test_a_fit_and_its_forecast_are_the_same_in_any_mode(mode):
-    def forecast():
+    def forecast(device="cpu"):
         model = DELPHI(starts=1, max_iter=2)
-        model.fit(CASES, DEATHS, PEOPLE)
-        return stacked(model.forecast(3))
+        model.fit(*on(device, (CASES, DEATHS, PEOPLE)))
+        return stacked(model.forecast(3)).cpu()
 
     with mode():
-        found = forecast()
+        found = forecast("cuda" if mode is pretend_cuda else "cpu")
     assert torch.equal(found, forecast())
 
 

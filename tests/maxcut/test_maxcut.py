@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from examples import learn_graph_weights
-from tests.contract.device_guard import device_guard
+from tests.pretend_cuda import on, pretend_cuda
 from torchopt_lab import InputError, LimitWarning, Status
 from torchopt_lab.files.formats.graph import read_graph
 from torchopt_lab.files.formats.sdpa import read_sdpa
@@ -132,7 +132,7 @@ def test_sparse_input_stays_sparse():
             return output
 
     edges, weights, vertices = random_graph(0, 10_000, 20_000, signed=False)
-    with Small(), device_guard():
+    with Small():
         C, layer = cut_matrix(edges, weights.requires_grad_(), vertices), MaxCutSDP(tol=1e-2)
         result = layer.solve(C)
         assert layer.round(C, result.solution, trials=4, sweeps=2).value < result.bound
@@ -166,8 +166,8 @@ def test_a_disconnected_graph_gets_a_damped_gradient():
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_multiplicative_weights(estimator):
     C = cut_matrix(*random_graph(0, 40, 70, signed=False))
-    with device_guard():
-        MaxCutSDP(method="multiplicative-weights", estimator=estimator, max_iter=1).solve(C)
+    with pretend_cuda():
+        MaxCutSDP(method="multiplicative-weights", estimator=estimator, max_iter=1).solve(C.cuda())
     result = MaxCutSDP(method="multiplicative-weights", estimator=estimator, tol=2e-2).solve(C)
     assert_certified(C, result)
     assert result.status == Status.OPTIMAL and result.objective < MaxCutSDP().solve(C).objective < result.bound
@@ -207,3 +207,11 @@ def test_the_example_learns():
 def test_a_dense_matrix_too_large_is_refused_unread():
     with pytest.raises(InputError, match=r"GB.*sparse"):
         MaxCutSDP()(torch.ones(1).expand(10**7, 10**7))
+
+
+def test_a_sparse_graph_is_solved_and_rounded_on_another_device():
+    edges, weights, vertices = random_graph(0, 3000, 6000, signed=False)
+    with pretend_cuda():
+        C, layer = cut_matrix(*on("cuda", (edges, weights)), vertices), MaxCutSDP(tol=1e-2)
+        result = layer.solve(C)
+        assert result.solution.is_cuda and layer.round(C, result.solution, trials=4, sweeps=2).value < result.bound

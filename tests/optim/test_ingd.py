@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from examples import polish_network
-from tests.contract.device_guard import device_guard, guarded_backward
+from tests.pretend_cuda import pretend_cuda
 from tests.shards import run_sharded
 from torchopt_lab import InputError, LimitWarning, Status
 from torchopt_lab.datasets.nonsmooth import Problem, least_deviations, standard_problems
@@ -81,13 +81,14 @@ def test_every_method_descends_certifies_and_resumes(options):
 
 @METHODS
 def test_tensors_follow_the_parameters_and_global_random_state_is_left_alone(options):
-    x, before = PROBLEMS["CB2"].prepare()[0], torch.get_rng_state()
+    before = torch.get_rng_state()
 
     def closure():
-        guarded_backward(loss := PROBLEMS["CB2"].loss(x))
+        (loss := PROBLEMS["CB2"].loss(x)).backward()
         return loss
 
-    with device_guard(), torch.no_grad():
+    with pretend_cuda(), torch.no_grad():
+        x = PROBLEMS["CB2"].prepare()[0].cuda().requires_grad_()
         assert INGD([x], **options).solve(closure, max_iter=3).objective < 5.41
     assert torch.equal(torch.get_rng_state(), before)
 

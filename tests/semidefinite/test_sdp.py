@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from tests.contract.device_guard import device_guard
+from tests.pretend_cuda import on, pretend_cuda
 from tests.semidefinite.reference import accuracy, apply, arrays, combine, in_blocks, inner, lowest, planted, symmetric
 from torchopt_lab import InputError, LimitWarning, SolveError, Status
 from torchopt_lab.core import checks
@@ -219,8 +219,8 @@ def test_a_large_batch_matches_its_items(layout):
     b[1::2, -1] += 1  # Contradicts the first constraint.
     b *= torch.logspace(-1, 1, 24)[:, None]
     given = {"batched": [rows.expand(24, *rows.shape) for rows in A], "shared": A, "sparse": sparse(A)}[layout]
-    with device_guard():
-        result = SDP().solve(C, given, b)
+    with pretend_cuda():
+        result = on("cpu", SDP().solve(*on("cuda", (C, given, b))))
     assert result.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE] * 12
     X, y, S = result.solution
     for item in range(0, 24, 2):
@@ -272,8 +272,9 @@ def test_other_forms_of_input():
     for rows in ([scipy.sparse.csr_array(row) for row in A.numpy()], scipy.sparse.csr_array(A.flatten(1).numpy())):
         torch.testing.assert_close(SDP().solve(scipy.sparse.csr_array(C.numpy()), rows, b.numpy()).objective, value)
     A = A.to_sparse()
-    with device_guard():
-        batched = SDP().solve(torch.stack([C, 2 * C]), A, b)
+    with pretend_cuda():
+        C, A, b = on("cuda", (C, A, b))
+        batched = on("cpu", SDP().solve(torch.stack([C, 2 * C]), A, b))
         assert SDP(method="barrier", max_iter=3).solve(C, A, b).status == Status.LIMIT
     torch.testing.assert_close(batched.objective, torch.stack([value, 2 * value]))
     cheapest = SDP(blocks=[-2])(double([[1, 2], [4, 3]]), torch.ones(1, 2), [1.0]).X

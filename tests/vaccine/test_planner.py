@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.vaccine import SETTINGS, united_states
 from tests.conftest import ROOT
-from tests.contract.device_guard import device_guard
+from tests.pretend_cuda import on, pretend_cuda
 from tests.vaccine import reference
 from torchopt_lab import InputError, Status, load, save
 from torchopt_lab.core.loop import Budget, Limits
@@ -160,8 +160,8 @@ def test_verification_sees_a_spoiled_plan():
 
 def test_no_time_still_gives_a_checked_plan_on_the_inputs_device():
     model = planner(time_limit=0)
-    with device_guard():
-        result = model.plan(*INPUTS)
+    with pretend_cuda():
+        result = on("cpu", planner(time_limit=0).to("cuda:0").plan(*on("cuda", INPUTS)))
     assert result.status <= Status.LIMIT and result.bound <= model.plan(*INPUTS).objective
     assert max(result.violations.values()) < 1e-7
 
