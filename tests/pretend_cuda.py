@@ -181,7 +181,8 @@ class _Functions(TorchFunctionMode):
         else:
             named = [own for own in (*args, kwargs.pop("device", None)) if isinstance(own, str | torch.device)]
             place = _named(named[0]) if named else here
-            options = kwargs | dict(("dtype", own) for own in args if isinstance(own, torch.dtype))
+            dtypes = [own for own in args if isinstance(own, torch.dtype)]
+            options = kwargs | ({"dtype": dtypes[0]} if dtypes else {})
         if place not in (CPU, CUDA):
             return tensor.to(place, **options)
         converted = tensor.to(**options) if options else tensor

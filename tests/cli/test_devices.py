@@ -17,7 +17,7 @@ QUICK = {
     "complete": ["complete", "ratings.csv", "--features", "movies.csv", "--top", "3", "--save", "m.pt"],
     "impute": ["impute", "credit.csv", "--out", "filled.csv", "--save", "m.pt"],
     "select": ["select", "hitters.csv", "--target", "Salary", "--k", "2", "--save", "m.pt"],
-    "classify": ["classify", "forest.csv", "--target", "Cover_Type", "--C", "cv", "--save", "m.pt"],
+    "classify": ["classify", "forest.csv", "--target", "Cover_Type", "--save", "m.pt"],
 }
 SERVED = {"complete": "pairs.csv", "impute": "applicants.csv", "select": "new.csv", "classify": "new.csv"}
 
