@@ -38,6 +38,7 @@ class SPOPlusLoss(Layer):
     def __init__(self, layer: Decider, *, maximize: bool | None = None) -> None:
         super().__init__()
         self.layer, self.maximize = layer, sense_of(layer, maximize)
+        self._calls_user_code = not isinstance(layer, Layer)
 
     def forward(
         self, predicted: Tensor, true: Tensor, solution: Tensor | None = None, *, inputs: Sequence[object] = ()
@@ -57,6 +58,7 @@ class _WithSurrogate(Layer):
     def __init__(self, layer: Decider, maximize: bool | None, surrogate: Surrogate, seed: int = 0) -> None:
         super().__init__()
         self.layer, self.maximize = layer, sense_of(layer, maximize)
+        self._calls_user_code = not isinstance(layer, Layer)
         self._surrogate, self._seed = surrogate, checks.whole_number("seed", seed, 0)
 
     def forward(self, costs: Tensor, *inputs: object, **options: object) -> Tensor:

@@ -18,6 +18,7 @@ from torchopt_lab.interpretable.gradient import regressed_rows
 from torchopt_lab.interpretable.problem import RatedRows
 from torchopt_lab.interpretable.result import FeatureResult
 from torchopt_lab.interpretable.solve import check_size, keep_choice, prepare, read_ridge, read_settings, settle_ridge
+from torchopt_lab.mip.backend import BackendFactory
 from torchopt_lab.modules.base import feature_matrix, hold
 
 
@@ -69,7 +70,7 @@ class InterpretableCompletion(StoredModel):
         ridge: float | Tensor | None = None,
         *,
         method: str = "tree",
-        backend: str = "cbc",
+        backend: str | BackendFactory = "cbc",
         tol: float = 1e-4,
         max_iter: int | None = None,
         time_limit: float | None = 30.0,

@@ -1,5 +1,7 @@
 """The stochastic knapsack as a layer."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -11,9 +13,10 @@ from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.result import Result, accept
 from torchopt_lab.cutting.outer_approximation import METHODS, Method
 from torchopt_lab.knapsack.gradient import attach
-from torchopt_lab.knapsack.problem import check_term, expected_penalty, read_knapsacks
+from torchopt_lab.knapsack.problem import expected_penalty, read_knapsacks
 from torchopt_lab.knapsack.solve import Settings
 from torchopt_lab.linear.surrogate import Surrogate
+from torchopt_lab.mip.backend import BackendFactory
 from torchopt_lab.modules.base import hold
 
 
@@ -60,6 +63,7 @@ class StochasticKnapsack(Layer):
 
     capacity: Tensor | float
     penalty: Tensor | float
+    _own_dims: ClassVar = {"rewards": 1, "scenarios": 2, "capacity": 0, "penalty": 0}
     maximize = True
     """Tells `SPOPlusLoss`, `Perturbed` and `Interpolated` that the first input is a reward."""
 
@@ -73,15 +77,15 @@ class StochasticKnapsack(Layer):
         smoothing: float = 1.0,
         draws: int = 16,
         sample_size: int | None = None,
-        backend: str = "cbc",
+        backend: str | BackendFactory = "cbc",
         tol: float = 1e-4,
         max_iter: int | None = None,
         time_limit: float | None = 60.0,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        hold(self, "capacity", check_term("capacity", capacity))
-        hold(self, "penalty", check_term("penalty", penalty))
+        hold(self, "capacity", checks.penalty("capacity", capacity, per_item=True))
+        hold(self, "penalty", checks.penalty("penalty", penalty, per_item=True))
         auto = checks.one_of("method", method, ("auto", *METHODS)) == "auto"
         cuts = Method("hybrid" if auto else method, sample_size, backend, seed)
         self._limits = Limits(tol, max_iter, time_limit)

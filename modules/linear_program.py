@@ -1,6 +1,7 @@
 """A linear or mixed-integer program as a layer."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -48,6 +49,8 @@ class LinearProgram(Layer):
         tensor([1., 0., 1.])
     """
 
+    _own_dims: ClassVar = {"costs": 1}
+
     def __init__(
         self,
         domain: Domain,
@@ -84,7 +87,7 @@ class LinearProgram(Layer):
         costs, shape = read_costs(costs, self._program)
         if warm_start is not None:
             start = checks.unrounded("warm_start", warm_start).to(costs.device)
-            warm_start = read_start(start, shape, self._program.size, "variable", costs.device)
+            warm_start = read_start(start, shape, len(self._program.declared), "variable", costs.device)
         result = attach(solve(self._program, costs, self.maximize, self._method, budget, warm_start), costs)
         if result.duals is not None:
             result = replace(result, duals=result.duals.to(costs.dtype))

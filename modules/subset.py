@@ -14,6 +14,7 @@ from torchopt_lab.core.loop import Budget, Limits
 from torchopt_lab.core.precision import real_dtype
 from torchopt_lab.core.result import accept
 from torchopt_lab.core.types import MatrixLike, TensorLike
+from torchopt_lab.mip.backend import BackendFactory
 from torchopt_lab.modules.base import batches, hold
 from torchopt_lab.subset.settings import Settings
 from torchopt_lab.subset.solve import Call, SubsetResult
@@ -183,7 +184,7 @@ class SparseRegression(SubsetLayer):
         A_eq: TensorLike | None = None,
         b_eq: TensorLike | None = None,
         sample_size: int | None = None,
-        backend: str = "cbc",
+        backend: str | BackendFactory = "cbc",
         tol: float = 1e-4,
         max_iter: int | None = None,
         time_limit: float | None = 60.0,

@@ -28,7 +28,7 @@ class Layer(nn.Module):
     """How many last dimensions belong to one problem, for each input and penalty that takes a batch."""
     _changes_state: ClassVar[Sequence[str]] = ("fit",)
     """The methods that no transform may call."""
-    _calls_user_code: ClassVar[bool] = False
+    _calls_user_code = False
     """Whether it holds functions, which may have captured tensors."""
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -28,15 +28,6 @@ class Knapsacks(NamedTuple):
         return Knapsacks(self.rewards[own], *(tensor if len(tensor) == 1 else tensor[own] for tensor in self[1:]))
 
 
-def check_term(name: str, value: float | Tensor) -> float | Tensor:
-    """The capacity or the penalty: a number, or a tensor over the batch, left as it is so that it can be learned."""
-    if not isinstance(value, Tensor) or value.ndim == 0:
-        return checks.penalty(name, value)
-    if (checks.real_tensor(name, value) < 0).any():
-        raise InputError(f"{name} must be zero or positive throughout, but it holds {value.min().item()}.")
-    return value
-
-
 def read_knapsacks(
     rewards: TensorLike, scenarios: TensorLike, capacity: float | Tensor, penalty: float | Tensor
 ) -> tuple[Knapsacks, torch.Size]:
@@ -45,7 +36,7 @@ def read_knapsacks(
     checks.same_device(rewards=rewards, scenarios=scenarios)
     # Checked on every call, since training can push a learned one below zero.
     capacity, penalty = (
-        torch.as_tensor(check_term(name, value), dtype=torch.float64, device=rewards.device)
+        torch.as_tensor(checks.penalty(name, value, per_item=True), dtype=torch.float64, device=rewards.device)
         for name, value in (("capacity", capacity), ("penalty", penalty))
     )
     shape = batch_shape(rewards=(rewards, 1), scenarios=(scenarios, 2), capacity=(capacity, 0), penalty=(penalty, 0))

@@ -11,7 +11,8 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, check_batch_memory, flat_batch
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.types import TensorLike
-from torchopt_lab.cutting.domain import Domain, Region
+from torchopt_lab.cutting.domain import Domain
+from torchopt_lab.cutting.region import Region
 from torchopt_lab.linear.scaling import row_units, variable_units
 from torchopt_lab.mip.highs_model import Constraints, KeptModels
 
@@ -44,7 +45,8 @@ class Program:
                 "Write them as A_ub and b_ub, or use CuttingPlanes."
             )
         region = Region.of(domain)
-        self.size, self.integer = region.size, region.integer
+        self.region = region
+        self.size, self.integer, self.declared = region.size, region.integer, region.declared
         rows = sparse.vstack([sparse.csr_array(region.at_most[0]), sparse.csr_array(region.equal[0])], format="csr")
         rows.sum_duplicates()
         rows.eliminate_zeros()
@@ -67,6 +69,14 @@ class Program:
         totals, allowance = (rows @ points.T).T, _FEASIBILITY * ((self._sizes @ np.abs(points).T).T + 1)
         holds = ((totals <= limits + allowance) & (totals >= floors - allowance)).all(1)
         return np.where(holds[:, None], points, np.nan)
+
+    def with_indicators(self, costs: Tensor) -> Tensor:
+        """Zeros stand for the variables that a cardinality adds to the user's."""
+        if len(self.declared) == self.size:
+            return costs
+        return costs.new_zeros(len(costs), self.size).index_copy_(
+            1, torch.from_numpy(self.declared).to(costs.device), costs
+        )
 
     def signed(self, duals: np.ndarray) -> np.ndarray:
         """No dual of an inequality may be positive."""
@@ -98,9 +108,9 @@ def read_costs(costs: TensorLike, program: Program) -> tuple[Tensor, torch.Size]
     """With one batch dimension, and the shape that it stands for."""
     costs = checks.unrounded("costs", costs)
     shape = batch_shape(costs=(costs, 1))
-    if costs.shape[-1] != program.size:
+    if costs.shape[-1] != len(program.declared):
         raise InputError(
-            f"costs must end in one entry for each of the {program.size} variables, the integer ones first, "
+            f"costs must end in one entry for each of the {len(program.declared)} variables, the integer ones first, "
             f"but its shape is {tuple(costs.shape)}."
         )
     # About ten float64 arrays over the variables, and five over the rows.

@@ -30,7 +30,9 @@ def solve(
     """In float64, with one batch dimension and no gradient."""
     with solving(costs.device):
         sign, packing = -1 if maximize else 1, program.packing
-        costs = sign * costs.detach().double()
+        costs = program.with_indicators(sign * costs.detach().double())
+        if starts is not None and starts.shape[1] < program.size:
+            starts = torch.from_numpy(program.region.with_indicators(starts.cpu().numpy()))
         if method == "auto" and packing is not None and fits_a_table(program.size, packing.capacity):
             points, values, bounds, gaps, status, duals = _by_table(packing, costs, budget)
         else:
@@ -41,7 +43,7 @@ def solve(
             LinearProgramResult,
             budget,
             [Record(1, budget.seconds, values, bounds, gaps)],
-            solution=points,
+            solution=points if len(program.declared) == program.size else points[:, program.declared.tolist()],
             objective=values,
             bound=bounds,
             gap=gaps,

@@ -9,6 +9,7 @@ from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.outer_approximation import Method
+from torchopt_lab.mip.backend import BackendFactory
 from torchopt_lab.subset.groups import read_labels
 from torchopt_lab.subset.rules import Columns, Rules
 
@@ -24,7 +25,7 @@ class Settings:
     include: Columns = ()
     exclude: Columns = ()
     sample_size: int | None = None
-    backend: str = "cbc"
+    backend: str | BackendFactory = "cbc"
     seed: int = 0
     linear: Mapping[str, TensorLike | None] = field(default_factory=dict)
     """`A_ub`, `b_ub`, `A_eq` and `b_eq`."""
