@@ -75,7 +75,6 @@ def completion(bench: Bench, rank: int = 3, ridge: float = 1.0) -> None:
     exact = both_ways(LowRankCompletion(rank, ridge, tol=1e-10), [X])
     layers = {
         "LowRankCompletion": LowRankCompletion(rank, ridge),
-        "LowRankCompletion, tol=0.1": LowRankCompletion(rank, ridge, tol=0.1),
     } | {f"unrolled, {n} sweeps": partial(unrolled, rank=rank, ridge=ridge, sweeps=n) for n in (10, 20, 40, 80)}
     Bench(max(bench.repeats, 5)).compare(
         {name: partial(both_ways, layer, [X]) for name, layer in layers.items()},
