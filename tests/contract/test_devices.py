@@ -24,3 +24,18 @@ def test_cuda_agrees_with_the_cpu(case, device):
         assert all(part.is_cuda for part in found)
         found = [part.cpu() for part in found]
     assert_close(found, (*case.outputs(layer, inputs), *gradients(case, layer, inputs)), 100 * case.accuracy)
+
+
+@cases()
+def test_tf32_changes_no_float32_answer_and_stays_switched_on(case):
+    found = []
+    for tf32 in (False, True):
+        layer = case.build().float()
+        with pretend_cuda(tf32=tf32):
+            own = [(part.float() if part.is_floating_point() else part).cuda() for part in case.inputs(0)]
+            layer = layer.to("cuda:0")
+            if case.fit is not None:
+                case.fit(layer, *own)
+            found.append([part.cpu() for part in case.outputs(layer, own)])
+            assert (torch.backends.cuda.matmul.fp32_precision == "tf32") == tf32
+    assert_close(*found, 1e-6)

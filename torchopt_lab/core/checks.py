@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.memory import working_device
 from torchopt_lab.core.sparse import csr, csr_from_starts
 from torchopt_lab.core.transforms import is_traced
 
@@ -178,10 +179,18 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def check_memory(what: str, size: int, remedy: str) -> None:
-    """Refuses a job that needs more bytes than the machine has, before it is killed for trying."""
-    if size > (memory := machine_memory()):
-        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB, but this machine has {memory / 1e9:.1f}. {remedy}")
+def check_memory(what: str, size: int, remedy: str, device: torch.device | None = None) -> None:
+    """Refuses a job that needs more bytes than `device` has, before it is killed for trying.
+
+    That is by default the device of the layer's call or the solve under way, or else the host.
+    """
+    device = device or working_device()
+    if device.type == "cuda":
+        holder, memory = str(device), float(torch.cuda.get_device_properties(device).total_memory)
+    else:
+        holder, memory = "this machine", machine_memory()
+    if size > memory:
+        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB, but {holder} has {memory / 1e9:.1f}. {remedy}")
 
 
 @cache

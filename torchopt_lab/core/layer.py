@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchopt_lab.core import operators, transforms
+from torchopt_lab.core.memory import working_device, working_on
 from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.result import Result
 from torchopt_lab.core.tapes import Call
@@ -102,7 +103,9 @@ def _opaque(method: Callable[..., Any]) -> Callable[..., Any]:
         )
         if has_tangents or transforms.under_transform():
             return _transformed(method, layer, signature(method).bind(layer, *inputs, **options))
-        return method(layer, *inputs, **options)
+        places = (getattr(own, "device", None) for own in (*inputs, *options.values()))
+        with working_on(next((own for own in places if isinstance(own, torch.device)), working_device())):
+            return method(layer, *inputs, **options)
 
     return call
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.memory import HOST
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.constants import require_constant
 from torchopt_lab.cutting.region import FEASIBILITY, Linear, Region
@@ -70,7 +71,7 @@ class Domain:
         size = self.integer + self.continuous
         if size == 0:
             raise InputError("The domain has no variables. Give integer or continuous a count of at least 1.")
-        checks.check_memory(f"A domain of {size:,} variables", size * _VARIABLE_BYTES, "Use fewer variables.")
+        checks.check_memory(f"A domain of {size:,} variables", size * _VARIABLE_BYTES, "Use fewer variables.", HOST)
         if constraints is not None and not callable(constraints):
             raise InputError(f"constraints must be a function of z and theta, not a {type(constraints).__name__}.")
         self.constraints = constraints

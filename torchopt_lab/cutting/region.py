@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from torchopt_lab.core import checks
+from torchopt_lab.core.memory import HOST
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -74,7 +75,7 @@ class Region:
         count = len(self.at_most[1]) + 2 * len(self.equal[1])
         needed = self.size * (200 + 48 * count + 64 * self.size * (self.integer < self.size))
         remedy = "Cutting planes suit up to a few hundred. For a linear objective, use LinearProgram."
-        checks.check_memory(f"A domain of {self.size:,} variables", needed, remedy)
+        checks.check_memory(f"A domain of {self.size:,} variables", needed, remedy, HOST)
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -34,6 +34,13 @@ def retried_cholesky(matrices: Tensor, shifts: Iterable[float]) -> Tensor:
     return factor
 
 
+def twice_tried_cholesky(matrices: Tensor, shift: float) -> Tensor:
+    """`retried_cholesky` with one shift, without a wait to learn whether any matrix needs it. They are overwritten."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    matrices.diagonal(dim1=1, dim2=2).mul_(1 + shift)
+    return torch.linalg.cholesky_ex(matrices).L.where(failed.bool()[:, None, None], factor)
+
+
 def cholesky_solver(factor: Tensor) -> Callable[[Tensor], Tensor]:
     """Solves L L' x = rhs for (B, k) right-hand sides. Unlike `torch.cholesky_solve`, it does not copy L."""
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core.reduce import one_process, together
-from torchopt_lab.linalg.cholesky import cholesky_solver, retried_cholesky
+from torchopt_lab.linalg.cholesky import cholesky_solver, retried_cholesky, twice_tried_cholesky
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
 from torchopt_lab.svm.problem import Problem
 
@@ -35,19 +35,24 @@ def is_active(problem: Problem, slacks: Tensor, width: Tensor) -> Tensor:
 class ActiveSet:
     def __init__(self, problem: Problem, shares: Tensor) -> None:
         """`shares` (batch, n) is each row's part of the curvature c_i / h. `self.problem` holds all that have any."""
-        self.mask = shares > 0
-        index = (self.mask[0] if len(shares) == 1 else self.mask.any(0)).nonzero()[:, 0]
-        self._index = index if problem.worth_taking(len(index)) else None
-        self.problem = problem if self._index is None else problem.take(index)
+        self._shares, self._index, self.problem = shares, None, problem
+        if problem.picks_rows:
+            index = (self.mask[0] if len(shares) == 1 else self.mask.any(0)).nonzero()[:, 0]
+            if problem.worth_taking(len(index)):
+                self._index, self.problem = index, problem.take(index)
         self.members = self.pick(shares).to(problem.costs.dtype)
         self.costs = self.problem.costs * self.members
         alone = replace(self.problem, reduce=one_process)
         gram = alone.gram(self.costs) if problem.direct else alone.gram_diagonal(self.costs)
         self.count, self._gram = together(problem.reduce, self.members.sum(1), gram)
         # The intercept has the curvature of one row at least, so that its step is finite.
-        lacking = (1 - self.count * problem.fit_intercept).clamp_(min=0)
-        self._intercept_shift = (lacking * problem.mean_cost)[:, None] * (1 - problem.penalised)
-        self._row_curvature = problem.total_variance * problem.mean_cost
+        lacking = torch.rsub(self.count, 1, alpha=int(problem.fit_intercept)).clamp_(min=0)
+        self._intercept_shift = lacking[:, None] * problem.intercept_cost
+        self._whole = problem
+
+    @property
+    def mask(self) -> Tensor:
+        return self._shares > 0
 
     def pick(self, values: Tensor) -> Tensor:
         """From one value for each of the process's rows to one for each row of `self.problem`."""
@@ -56,16 +61,20 @@ class ActiveSet:
     def place(self, values: Tensor) -> Tensor:
         """The reverse of `pick`, with zeros for the rows that are not active."""
         values = values * self.members
-        return values if self._index is None else values.new_zeros(self.mask.shape).index_copy_(1, self._index, values)
+        return (
+            values if self._index is None else values.new_zeros(self._shares.shape).index_copy_(1, self._index, values)
+        )
 
     def hessian_solver(self, width: Tensor, accuracy: float) -> Callable[[Tensor], Tensor]:
         """Solves with the Hessian for this width: by Cholesky, or by conjugate gradients to `accuracy`."""
         problem = self.problem
-        ridge = problem.penalised + self._intercept_shift / width
+        ridge = torch.addcdiv(problem.penalised, self._intercept_shift, width)
         if problem.direct:
             hessian = self._gram / width[..., None]
             hessian.diagonal(dim1=1, dim2=2).mul_(1 + _FIRST_SHIFT).add_(ridge)
-            factor = retried_cholesky(hessian, _SHIFTS)
+            factor = (
+                retried_cholesky(hessian, _SHIFTS) if hessian.is_cpu else twice_tried_cholesky(hessian, _SHIFTS[-1])
+            )
             return cholesky_solver(factor)
         curvatures, diagonal = self.costs / width, self._gram / width + ridge
         # Few rows leave most eigenvalues at 1. Scaling would scatter them, so only the heavy columns are scaled.
@@ -94,7 +103,8 @@ class ActiveSet:
         they are dependent, it finds the multipliers of least weighted norm.
         """
         problem = self.problem
-        least = torch.minimum(width, _LEAST_RELATIVE_WIDTH * self._row_curvature[:, None])
+        row_curvature = self._whole.total_variance * self._whole.mean_cost
+        least = torch.minimum(width, _LEAST_RELATIVE_WIDTH * row_curvature[:, None])
         narrow = torch.maximum(width / _PENALTY_GROWTH, least)
         solve = self.hessian_solver(narrow, _EQUALITY_ACCURACY)
         step, multipliers = torch.zeros_like(rhs), torch.zeros_like(slacks)

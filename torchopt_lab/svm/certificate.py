@@ -27,7 +27,7 @@ def dual_bound(problem: Problem, class_sums: Tensor) -> Tensor:
         weights, totals = weights * balance, totals * balance
     linear, quadratic = totals.sum((1, 2)), weights.sum(1).square().sum(1)
     scale = (linear / quadratic.clamp(min=tiny)).clamp(max=1)
-    return scale * (linear - scale * quadratic / 2)
+    return scale * torch.addcmul(linear, scale, quadratic, value=-0.5)
 
 
 def bound_near(problem: Problem, point: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ Along x + t d, with r = Z d, the objective is convex and piecewise quadratic, an
     x'R d + t d'R d - sum_i c_i r_i clip((m_i - t r_i) / h, 0, 1).
 
 Newton's method seeks its zero inside a bracket, until the strong Wolfe curvature condition holds and the objective
-has fallen.
+has fallen. Where launches are dear, the slope is instead found on a whole grid of lengths at once.
 """
 
 import math
@@ -13,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.precision import TINY
 from torchopt_lab.svm.problem import Problem, dots
 
 _TRIALS = 40
@@ -23,6 +24,8 @@ _CURVATURE = 0.1
 """The constant c_2 of the curvature condition (Nocedal and Wright, section 3.1)."""
 _EXPANSION = 256
 """An open end of the bracket is taken to lie this factor beyond the other, so a trial moves by a factor of 16."""
+GRID_POINTS, _GRID_OCTAVES = 49, ((-36, 12), (-1, 1))
+"""The first grid has a length for each power of 2. The second surrounds its answer, in steps of 3%."""
 
 
 def line_search(
@@ -73,3 +76,33 @@ def line_search(
         inside = (newton > low) & (newton < ceiling)
         length = torch.where(done, length, torch.where(inside, newton, (floor * ceiling).sqrt()))
     return torch.where(done, length, low)
+
+
+class GridSearch:
+    """`line_search` for a batch of one, in a fixed number of launches. It holds each row at each length."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, like = problem, problem.costs
+        self.coarse, self.fine = [
+            torch.logspace(*octaves, GRID_POINTS, base=2, dtype=like.dtype, device=like.device)
+            for octaves in _GRID_OCTAVES
+        ]
+        self.coarse_spacings = self.coarse.diff()
+
+    def __call__(self, point: Tensor, direction: Tensor, scaled_slacks: Tensor, rates: Tensor, width: Tensor) -> Tensor:
+        """`scaled_slacks` is m / h."""
+        weights = direction[0, :-1]
+        penalty_slope, penalty_curvature = point[0, :-1].dot(weights), weights.dot(weights)
+        scaled_rates, row_slopes = rates[0] / width[0], rates[0] * self.problem.costs[0]
+
+        def zero_of_slope(lengths: Tensor, spacings: Tensor) -> Tensor:
+            multipliers = torch.addr(scaled_slacks, lengths, scaled_rates, alpha=-1).clamp_(0, 1)
+            slopes = torch.addcmul(penalty_slope, lengths, penalty_curvature)
+            falls = self.problem.reduce(multipliers @ row_slopes).sub_(slopes)
+            # The part of each interval that lies before the zero of the slope's linear interpolant.
+            before = falls[:-1].div((falls[:-1] - falls[1:]).clamp_(min=TINY)).clamp_(0, 1)
+            return torch.addmv(lengths[:1], before[None], spacings)
+
+        rough = zero_of_slope(self.coarse, self.coarse_spacings)
+        lengths = rough * self.fine
+        return zero_of_slope(lengths, lengths.diff())

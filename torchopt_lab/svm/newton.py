@@ -28,8 +28,9 @@ from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.state import checkpointed
 from torchopt_lab.svm import certificate, interior
 from torchopt_lab.svm.active_set import ActiveSet, is_active
-from torchopt_lab.svm.line_search import line_search
+from torchopt_lab.svm.line_search import GridSearch, line_search
 from torchopt_lab.svm.problem import Problem, dots
+from torchopt_lab.svm.signed import with_signed_rows
 
 _FIRST_WIDTH = 2.0
 """At the origin every slack is 1, so every row starts active."""
@@ -101,6 +102,8 @@ def with_true_multipliers(problem: Problem, state: NewtonState) -> NewtonState:
 class Newton:
     def __init__(self, problem: Problem, warm_start: Tensor | None = None, interior_start: bool = False) -> None:
         self.problem, self.warm_start, self.interior_start = problem, warm_start, interior_start
+        self.signed = with_signed_rows(problem)
+        self.grid = None if self.signed is None else GridSearch(self.signed)
 
     def start(self) -> NewtonState:
         problem = self.problem
@@ -133,6 +136,8 @@ class Newton:
         return with_true_multipliers(problem, state)
 
     def step(self, state: NewtonState, budget: Budget) -> NewtonState:
+        if self.signed is not None:
+            return _step(self.signed, state, budget.tol, self.grid)
         return self.problem.step_items(partial(_step, tol=budget.tol), state, _error(state) > budget.tol)
 
     @staticmethod
@@ -149,18 +154,18 @@ def _on_a_sample(problem: Problem) -> Tensor | None:
     solver = Newton(sample)
     state = solver.start()
     for _ in range(_SAMPLE_STEPS):
-        state = _step(sample, state, 0.0)
+        state = _step(solver.signed or sample, state, 0.0, solver.grid)
     return state.point
 
 
 def _error(state: NewtonState) -> Tensor:
     """The gap. It is zero only for exact items, so `tol=0` asks for them, and NaN where no step can help."""
-    error = certificate.relative_gap(state.objective, state.bound).clamp(min=_LEAST_ERROR)
-    broken_down = (state.width[:, 0] < _NARROWEST) | ~state.point.sum(1).isfinite()
-    return error.masked_fill(broken_down, math.nan).masked_fill(state.exact, 0.0)
+    error = (state.objective - state.bound).div_(state.objective).clamp_(min=_LEAST_ERROR)
+    error += state.point.sum(1).mul_(0)  # NaN unless the point is finite.
+    return error.masked_fill_(state.width[:, 0] < _NARROWEST, math.nan).masked_fill_(state.exact, 0.0)
 
 
-def _step(problem: Problem, state: NewtonState, tol: float) -> NewtonState:
+def _step(problem: Problem, state: NewtonState, tol: float, grid: GridSearch | None = None) -> NewtonState:
     slacks = problem.slacks(state.point)
     value, smoothed, smoothing_gap, active_count = _values(problem, state, slacks)
     stalled = smoothed >= state.smoothed * (1 - _ROUNDING)
@@ -183,11 +188,14 @@ def _step(problem: Problem, state: NewtonState, tol: float) -> NewtonState:
         width = torch.where(state.exact[:, None], state.width, width)
 
     shares = _curvature_shares(scaled, multipliers, state.predicted, width).mul_(problem.costs.sign())
-    descent = pull - state.point * problem.penalised
+    descent = torch.addcmul(pull, state.point, problem.penalised, value=-1)
     direction = ActiveSet(problem, shares).hessian_solver(width, _FORCING)(descent)
     direction.masked_fill_(state.exact[:, None], 0.0)
     rates, decrement = problem.times(direction), dots(descent, direction)
-    length = line_search(problem, state.point, direction, slacks, rates, width, first_slope=-decrement)
+    if grid is None:
+        length = line_search(problem, state.point, direction, slacks, rates, width, first_slope=-decrement)
+    else:
+        length = grid(state.point, direction, scaled, rates, width)
     predicted = multipliers.addcmul_(shares, rates.div_(width), value=-1).clamp_(0, 1)
     return replace(
         state,
@@ -208,8 +216,9 @@ def _values(problem: Problem, state: NewtonState, slacks: Tensor) -> tuple[Tenso
     unpaid = (problem.costs - duals).mul_(hinges)
     sums = dots(duals, hinges), dots(duals, multipliers), unpaid.sum(1), unpaid.sign_().sum(1)
     paid, squares, smoothing_gap, active_count = problem.reduce(torch.stack(sums))
-    lagrangian = state.point[:, :-1].square().sum(1) / 2 + paid
-    return lagrangian + smoothing_gap, lagrangian - state.width[:, 0] * squares / 2, smoothing_gap, active_count
+    lagrangian = paid.add(dots(state.point[:, :-1], state.point[:, :-1]), alpha=0.5)
+    smoothed = torch.addcmul(lagrangian, state.width[:, 0], squares, value=-0.5)
+    return lagrangian + smoothing_gap, smoothed, smoothing_gap, active_count
 
 
 def _curvature_shares(scaled: Tensor, multipliers: Tensor, predicted: Tensor, width: Tensor) -> Tensor:

@@ -124,6 +124,11 @@ class Problem:
     def mean_cost(self) -> Tensor:
         return self.total_cost / self.count
 
+    @cached_property
+    def intercept_cost(self) -> Tensor:
+        """A point with the mean cost for its intercept, and zero weights."""
+        return self.mean_cost[:, None] * (1 - self.penalised)
+
     def total(self, values: Tensor) -> Tensor:
         """The sum over all processes' rows."""
         return self.reduce(values.sum(-1))
@@ -208,6 +213,11 @@ class Problem:
         own = range(self.first_row, self.first_row + self.costs.shape[1])
         taken = self.take(randomness.own_subset(generator, self.count, size, own, self.costs.device))
         return replace(taken, costs=taken.costs * (self.count / size))
+
+    @property
+    def picks_rows(self) -> bool:
+        """Whether it can pay to look for the rows that a product needs."""
+        return True
 
     def worth_taking(self, count: int) -> bool:
         """Whether a copy of so many rows saves time and fits in memory."""
