@@ -1,4 +1,4 @@
-"""Learns an embedding through an `SVM` head, and classifies digits of unseen classes from five examples each.
+"""Learns an embedding through a `MulticlassSVM` head, and classifies digits of unseen classes from five examples each.
 
 Data: Optical Recognition of Handwritten Digits (E. Alpaydin and C. Kaynak, UCI), as bundled with scikit-learn.
 """
@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torchopt_lab.modules import SVM
+from torchopt_lab.modules import MulticlassSVM
 
 WAYS, SHOTS, QUERIES = 3, 5, 10
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -27,10 +27,17 @@ def episodes(images: Tensor, labels: Tensor, classes: Tensor, count: int) -> Ten
     return images[members.multinomial(SHOTS + QUERIES)].unflatten(0, (count, WAYS))
 
 
+def turned(batch: Tensor) -> Tensor:
+    """Turns or mirrors each class of each episode at random, which makes eight classes of every digit."""
+    for change in (partial(torch.flip, dims=[-1]), partial(torch.flip, dims=[-2]), lambda images: images.mT):
+        batch = torch.where(torch.rand(len(batch), WAYS, 1, 1, 1) < 0.5, change(batch), batch)
+    return batch
+
+
 def svm_head(shots: Tensor, queries: Tensor, C: float) -> Tensor:
-    """Each class against the rest. The whole (episodes, WAYS) batch of SVMs is one call."""
-    is_class = torch.eye(WAYS, dtype=torch.bool).repeat_interleave(SHOTS, 1)
-    return SVM(C)(shots.flatten(1, 2)[:, None], is_class).predict(queries[:, None])
+    """The whole batch of episodes is one call."""
+    labels = torch.arange(WAYS).repeat_interleave(SHOTS)
+    return MulticlassSVM(C)(shots.flatten(1, 2), labels).predict(queries).mT
 
 
 def prototype_head(shots: Tensor, queries: Tensor) -> Tensor:
@@ -64,13 +71,14 @@ class FewShot(L.LightningModule):
         return (scores.argmax(1) == answers).float().mean().item()
 
 
-def main(steps: int = 50, trials: int = 300, tries: int = 3, seed: int = 0) -> dict[str, float]:
+def main(steps: int = 100, trials: int = 300, tries: int = 2, seed: int = 0) -> dict[str, float]:
     """Returns each method's accuracy on three test classes, at its best setting on three validation classes."""
     torch.manual_seed(seed)
     digits = load_digits()
     images, labels = torch.tensor(digits.images / 16).float(), torch.tensor(digits.target)
     split = zip(torch.randperm(10).split([4, 3, 3]), (4 * steps, trials // 3, trials), strict=True)
     train, validation, test = (episodes(images, labels, classes, count) for classes, count in split)
+    train = turned(train)
 
     def network() -> nn.Module:
         torch.manual_seed(seed)
@@ -81,8 +89,8 @@ def main(steps: int = 50, trials: int = 300, tries: int = 3, seed: int = 0) -> d
         L.Trainer(accelerator="cpu", max_epochs=1, **QUIET).fit(model, DataLoader(train, batch_size=4))
         return model
 
-    rates = (3e-3, 1e-3, 1e-2)[:tries]
-    heads = [partial(svm_head, C=C) for C in (10.0, 1.0, 100.0)[:tries]]
+    rates = (1e-2, 3e-3)[:tries]
+    heads = [partial(svm_head, C=C) for C in (10.0, 1.0, 100.0)[: 2 * tries - 1]]
     candidates = {
         "trained through the SVM": [trained(heads[0], rate) for rate in rates],
         "trained through prototypes": [trained(prototype_head, rate) for rate in rates],
