@@ -63,7 +63,7 @@ class FeatureMap(L.LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
-def main(steps: int = 180, trials: int = 400, tries: int = 2, seed: int = 0) -> dict[str, float]:
+def main(steps: int = 400, trials: int = 400, tries: int = 2, seed: int = 0) -> dict[str, float]:
     """Returns each method's squared error on the test tasks, at its best setting and ridge on the validation tasks."""
     torch.manual_seed(seed)
     directions, identity = torch.linalg.qr(torch.randn(WIDTH, WIDTH)).Q, torch.eye(WIDTH)
@@ -71,7 +71,7 @@ def main(steps: int = 180, trials: int = 400, tries: int = 2, seed: int = 0) -> 
 
     def trained(rate: float) -> Tensor:
         model = FeatureMap(rate)
-        loader = DataLoader(TensorDataset(*train), batch_size=8, shuffle=True)
+        loader = DataLoader(TensorDataset(*train), batch_size=32, shuffle=True)
         L.Trainer(accelerator="cpu", max_steps=steps, **QUIET).fit(model, loader)
         return model().detach()
 
@@ -82,7 +82,7 @@ def main(steps: int = 180, trials: int = 400, tries: int = 2, seed: int = 0) -> 
 
     candidates = {
         "learned through the layer": (sparse_fit, [trained(rate) for rate in (0.2, 0.1)[:tries]]),
-        "dictionary learning": (sparse_fit, [two_stage(alpha) for alpha in (0.3, 0.5)[:tries]]),
+        "dictionary learning": (sparse_fit, [two_stage(alpha) for alpha in (0.3, 0.5, 0.15)[: 2 * tries - 1]]),
         "raw columns, sparse": (sparse_fit, [identity]),
         "raw columns, dense": (dense_fit, [identity]),
         "true directions": (sparse_fit, [directions]),
