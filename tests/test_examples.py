@@ -1,9 +1,9 @@
-"""Runs the Lightning examples briefly."""
+"""Runs the training examples briefly."""
 
 import pytest
 import torch
 
-from examples import cold_start, decision_focused, few_shot, learned_features
+from examples import cold_start, decision_focused, few_shot, learned_features, meta_learning
 
 
 @pytest.fixture(autouse=True)
@@ -14,10 +14,22 @@ def leaves_nothing_behind(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_meta_learning_beats_its_baselines():
+    scores = meta_learning.main(steps=80, trials=100, tries=1)
+    assert scores.pop("meta-learned") < 0.9 * min(scores.values())
+
+
+def test_meta_learning_moves_the_ridge():
+    torch.manual_seed(0)
+    tasks = meta_learning.tasks(8)
+    start, moved = (meta_learning.meta_trained(*tasks, steps=2, rate=rate)[1] for rate in (0.0, 0.1))
+    assert abs(moved / start - 1) > 0.02
+
+
 def test_cold_start_beats_having_no_features(capsys):
     scores = cold_start.main(users=100, steps=50, tries=1)
-    assert 0.8 < scores["network features"] < scores["no features"] - 0.02
-    assert f"{scores['network features']:.4f}" in capsys.readouterr().out
+    assert 0.8 < scores["learned features"] < scores["no features"] - 0.02
+    assert f"{scores['learned features']:.4f}" in capsys.readouterr().out
 
 
 def test_few_shot_classifies_unseen_digits_and_repeats():
