@@ -14,9 +14,9 @@ def leaves_nothing_behind(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_meta_learning_beats_its_baselines():
-    scores = meta_learning.main(steps=80, trials=100, tries=1)
-    assert scores.pop("meta-learned") < 0.9 * min(scores.values())
+def test_meta_learning_soon_beats_fixed_features():
+    scores = meta_learning.main(steps=60, trials=100, tries=1)
+    assert scores["meta-learned"] < 0.8 * scores["Gaussian bumps"] < 0.5 * scores["raw input"]
 
 
 def test_meta_learning_moves_the_ridge():
