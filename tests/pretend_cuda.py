@@ -214,8 +214,7 @@ class _Kernels(TorchDispatchMode):
             args = (*args[:-2], *map(_to_ten_bits, args[-2:]))
         found = operation(*args, **kwargs)
         if name == "linalg_cholesky_ex" and self.device.cuda_cholesky:
-            found[0].masked_fill_((found[1] > 0)[..., None, None], torch.nan)
-            found[1].masked_fill_(args[0].isnan().any(-1).any(-1), 0)
+            as_on_cuda(args[0], found)
         if not (operation.is_view or name in _FREE):
             has_mask = name in _INDEXING and any(own.dtype == torch.bool for own in _tensors(args[1]))
             is_sized_by_data = name == "repeat_interleave" and kwargs.get("output_size") is None
@@ -270,6 +269,13 @@ def pretend_cuda(*, tf32=False, cuda_cholesky=True, memory=16e9):
         stack.enter_context(functions)
         stack.enter_context(_Kernels(device))
         yield device
+
+
+def as_on_cuda(matrices, factored):
+    """Changes what `cholesky_ex` found: a failed factor holds NaN, and `info` is 0 for NaN input."""
+    factored[0].masked_fill_((factored[1] > 0)[..., None, None], torch.nan)
+    factored[1].masked_fill_(matrices.isnan().any(-1).any(-1), 0)
+    return factored
 
 
 def on(device, value):

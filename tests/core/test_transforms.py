@@ -9,7 +9,16 @@ from tests.svm.problems import problem
 from torchopt_lab import InputError, Observed
 from torchopt_lab.core import operators
 from torchopt_lab.cutting import Domain
-from torchopt_lab.modules import NNLS, SVM, CuttingPlanes, MatrixCompletion, MulticlassSVM, SparseRegression
+from torchopt_lab.linear import regret
+from torchopt_lab.modules import (
+    NNLS,
+    SVM,
+    CuttingPlanes,
+    LpRegression,
+    MatrixCompletion,
+    MulticlassSVM,
+    SparseRegression,
+)
 from torchopt_lab.nnls import solve
 
 A, B = normal(0, 6, 3), normal(1, 4, 5, 6)
@@ -117,3 +126,56 @@ def test_a_compiled_head_trains_and_keeps_no_tape():
         torch.testing.assert_close(found, expected)
     gc.collect()
     assert not operators._calls
+
+
+@pytest.mark.parametrize("transform", [jacfwd, jacrev, lambda function: lambda b: vmap(function)(b.expand(2, -1))])
+def test_a_compiled_transform_keeps_its_derivative(transform):
+    layer = NNLS(0.1)
+    derived = transform(lambda b: layer(A, b))
+    torch.compiler.reset()
+    assert derived(B[0, 0]).any()
+    torch.testing.assert_close(torch.compile(derived, backend="aot_eager")(B[0, 0]), derived(B[0, 0]))
+
+
+def test_many_layers_share_one_compiled_graph():
+    torch.compiler.reset()
+    for layer in (NNLS(0.1 + step) for step in range(10)):
+        torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="eager")(A, B), layer(A, B))
+
+
+@pytest.mark.parametrize("sparse", [A.to_sparse, A.to_sparse_csr])
+def test_forward_mode_passes_a_constant_sparse_matrix(sparse):
+    matrix = sparse()
+    found, expected = (jacfwd(lambda b, own=own: NNLS(0.1)(own, b))(B[0, 0]) for own in (matrix, A))
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("layer", [NNLS(), SparseRegression(2)])
+def test_an_input_changed_in_place_spoils_no_second_derivative(layer):
+    X, y = A.clone().requires_grad_(), B[0, 0].clone()
+    answer = layer(X, y)[0].sum()
+    y.neg_()
+    with pytest.raises(RuntimeError, match="inplace operation"):
+        torch.autograd.grad(answer, X, create_graph=True)
+
+
+@pytest.mark.parametrize("p", [1.05, 1.1])
+def test_second_derivatives_hold_near_p_of_one(p):
+    X, y, change = normal(0, 30, 10), normal(1, 30), normal(2, 30)
+    slope, at = grad(lambda t: LpRegression(p)(X, y + t * change).weight.sum()), torch.zeros((), dtype=torch.float64)
+    assert grad(slope)(at).item() == pytest.approx((slope(at + 1e-4) - slope(at - 1e-4)).item() / 2e-4, rel=0.02)
+
+
+def test_a_learned_penalty_that_turns_negative_is_told_a_remedy():
+    with pytest.raises(InputError, match="Learn its logarithm"):
+        NNLS(torch.tensor(-0.1, requires_grad=True))(A, B)
+
+
+def test_regret_shows_a_plain_function_plain_tensors():
+    def cheapest(costs):
+        return torch.nn.functional.one_hot(torch.as_tensor(costs.numpy().argmin(-1)), costs.shape[-1])
+
+    predicted, true = B[0].clone().requires_grad_(), B[1]
+    expected = true.gather(1, predicted.argmin(1, keepdim=True))[:, 0] - true.amin(1)
+    for call in (regret, lambda own, *costs, **sense: vmap(lambda *row: regret(own, *row, **sense))(*costs)):
+        torch.testing.assert_close(call(cheapest, predicted, true, maximize=False), expected)

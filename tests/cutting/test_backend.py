@@ -104,9 +104,15 @@ def test_a_malformed_reply_is_refused(reply):
     ],
     ids=["breaks a row", "fractional", "nan", "no point", "no bound"],
 )
+@pytest.mark.filterwarnings("ignore:A reply of the backend")
 def test_a_wrong_reply_gives_neither_an_infeasible_answer_nor_a_proof(reply):
     assert replying(reply).solve(X, Y).status == Status.FAILED
     points = grid(4)[grid(4).sum(1) == 2]
     values = (points @ X.T - Y).square().mean(1)
     result = replying(reply).solve(X, Y, warm_start=(points[values.argmax()], []))
     assert result.status == Status.LIMIT and result.solution.integer.sum() == 2 and result.bound <= values.min()
+
+
+def test_a_rejected_reply_names_its_backend():
+    with pytest.warns(UserWarning, match="backend Fixed was rejected"):
+        replying(lambda lower, upper: Reply(Status.OPTIMAL, [upper.clip(max=0) + 99], 0.0)).solve(X, Y)

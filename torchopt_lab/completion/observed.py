@@ -44,8 +44,9 @@ class Observed:
     def from_coo(cls, rows: TensorLike, cols: TensorLike, values: TensorLike, shape: Sequence[int]) -> "Observed":
         """From three sequences of one length, in any order. Sorted input is fastest, and shares its values' memory."""
         n_rows, n_cols = _checked_shape(shape)
-        checks.check_memory(f"shape {n_rows, n_cols}", 32 * n_rows, "Number the rows consecutively from 0.")
         values = checks.real_tensor("values", values, ndim=1)
+        remedy = "Number the rows consecutively from 0."
+        checks.check_memory(f"shape {n_rows, n_cols}", 32 * n_rows, remedy, values.device)
         rows = checks.index_tensor("rows", rows, n_rows, values.device)
         cols = checks.index_tensor("cols", cols, n_cols, values.device)
         checks.same_device(rows=rows, cols=cols, values=values)
@@ -217,7 +218,7 @@ def check_dense(observed: Observed, cell_bytes: int) -> None:
 def _check_scan(matrix: Tensor) -> None:
     """Finding a dense matrix's entries takes a copy of it and two masks."""
     size = (matrix.element_size() + 2) * matrix.numel()
-    checks.check_memory(f"Reading a dense {tuple(matrix.shape)} matrix", size, "Use Observed.from_coo.")
+    checks.check_memory(f"Reading a dense {tuple(matrix.shape)} matrix", size, "Use Observed.from_coo.", matrix.device)
 
 
 def pattern_of(observed: Observed) -> Pattern:

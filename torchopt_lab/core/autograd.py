@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,13 +14,25 @@ _THREADED_CELLS = 2**15
 """Below this size torch multiplies on one thread anyway."""
 
 
-class Refit(NamedTuple):
-    """Set as `ctx.refit`, it gives a Function derivatives of every order, and so forward mode too."""
+class Refit:
+    """Set as `ctx.refit`, it gives a Function derivatives of every order, and so forward mode too.
 
-    function: Callable[..., Tensor | tuple[Tensor, ...]]
-    """Finds the outputs again in plain torch, with the answer's discrete part held fixed."""
-    inputs: tuple[Any, ...]
-    """Its arguments, which are the Function's first."""
+    `function` finds the outputs again in plain torch, with the answer's discrete part held fixed. `inputs` are its
+    arguments, which are the Function's first.
+    """
+
+    def __init__(self, function: Callable[..., Tensor | tuple[Tensor, ...]], inputs: tuple[Any, ...]) -> None:
+        self.function, self.inputs = function, inputs
+        self._versions = self._current_versions()
+
+    def check_unchanged(self) -> None:
+        if self._versions != self._current_versions():
+            raise RuntimeError(
+                "An input that the layer's derivative needs has been modified by an inplace operation. Pass a clone."
+            )
+
+    def _current_versions(self) -> list[int]:
+        return [own._version for own in self.inputs if isinstance(own, Tensor) and not own.is_inference()]
 
 
 def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,6 +58,7 @@ def backward_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _through(refit: Refit, needed: Sequence[bool], gradients: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
+    refit.check_unchanged()
     # Views, so that an input which was computed from another is not counted twice.
     wanted = {place: own.view_as(own) for place, own in enumerate(refit.inputs) if needed[place]}
     found = refit.function(*(wanted.get(place, own) for place, own in enumerate(refit.inputs)))

@@ -42,7 +42,7 @@ def unrounded(name: str, value: Any, device: torch.device | None = None) -> Tens
         with suppress(TypeError, ValueError, RuntimeError):  # `as_tensor` says what is wrong.
             value = np.asarray(value)
     tensor = as_tensor(name, value, device)
-    check_memory(f"Reading {name}", 16 * tensor.numel(), "Take a smaller batch at a time.")
+    check_memory(f"Reading {name}", 16 * tensor.numel(), "Take a smaller batch at a time.", tensor.device)
     return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
@@ -60,7 +60,7 @@ def real_tensor(
     if ndim is not None and tensor.ndim != ndim:
         raise InputError(f"{name} must have {ndim} dimension(s), but its shape is {tuple(tensor.shape)}.")
     if not tensor.is_floating_point():
-        check_memory(f"{name} as real numbers", 4 * tensor.numel(), "Use a smaller input.")
+        check_memory(f"{name} as real numbers", 4 * tensor.numel(), "Use a smaller input.", tensor.device)
         return tensor.to(torch.get_default_dtype())
     if finite:
         check_finite(name, tensor)
@@ -169,6 +169,11 @@ def penalty(name: str, value: Any, *, allow_zero: bool = True, per_item: bool = 
         raise InputError(f"{name} must be a number or {kind}, but its shape is {tuple(value.shape)}.")
     if not is_traced():
         for extreme in [value.item()] if not value.ndim else torch.stack(value.detach().aminmax()).tolist():
+            if extreme < 0 and value.requires_grad:
+                raise InputError(
+                    f"{name} must not be negative, but it is {extreme:g}. Learn its logarithm, or keep it positive "
+                    "with torch.nn.utils.parametrize."
+                )
             real_number(name, extreme, allow_zero=allow_zero)
     return value
 

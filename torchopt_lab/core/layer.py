@@ -93,7 +93,9 @@ def _opaque(method: Callable[..., Any]) -> Callable[..., Any]:
     def call(layer: Layer, *inputs: Any, **options: Any) -> Any:
         if torch.compiler.is_compiling():
             given = {name: own for name, own in (*zip(names, inputs), *options.items()) if own is not None}  # noqa: B905
-            blank = layer._blank(**given) if is_forward and all(map(_is_dense, given.values())) else None
+            # The operator has a rule for `backward` alone.
+            suits = is_forward and all(map(_is_dense, given.values())) and not transforms.compiling_a_transform()
+            blank = layer._blank(**given) if suits else None
             if blank is not None:
                 return _as_operator(layer, given, blank)
             # Not as a decorator, which would load the compiler on import.
@@ -123,7 +125,7 @@ def _as_operator(layer: Layer, given: dict[str, Tensor], blank: Any) -> Any:
     tensors = given | {f".{name}": own for name, own in held if isinstance(own, Tensor)}
     tracked = [torch.is_grad_enabled() and own.requires_grad for own in tensors.values()]
     blanks = [blank] if isinstance(blank, Tensor) else list(blank)
-    found = operators.solve(layer._number, " ".join(tensors), list(tensors.values()), blanks, tracked)
+    found = operators.solve(layer._number[0], " ".join(tensors), list(tensors.values()), blanks, tracked)
     return found[0] if isinstance(blank, Tensor) else type(blank)(*found[:-1])
 
 

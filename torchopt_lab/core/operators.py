@@ -23,15 +23,16 @@ _layers: weakref.WeakValueDictionary[int, Callee] = weakref.WeakValueDictionary(
 _calls: dict[int, tuple[Call, list[Tensor]]] = {}
 
 
-def enrol(layer: Callee) -> int:
+def enrol(layer: Callee) -> tuple[Tensor]:
+    """Its number: a tensor, so that layers share compiled code, in a tuple, so that it is taken for no input."""
     _layers[number := next(_numbers)] = layer
-    return number
+    return (torch.tensor(number, device="cpu"),)
 
 
 @torch.library.custom_op("torchopt_lab::solve", mutates_args=())
-def solve(layer: int, names: str, inputs: list[Tensor], blanks: list[Tensor], tracked: list[bool]) -> list[Tensor]:
+def solve(layer: Tensor, names: str, inputs: list[Tensor], blanks: list[Tensor], tracked: list[bool]) -> list[Tensor]:
     """The layer's outputs, which are shaped like `blanks`, and then the ticket."""
-    call, number = _layers[layer]._call_by_names(names.split(), tracked), next(_numbers)
+    call, number = _layers[int(layer)]._call_by_names(names.split(), tracked), next(_numbers)
     records = any(tracked)
     ticket = torch.tensor(number, device="cpu")
     # Compiled code may write over its inputs once it has read them.

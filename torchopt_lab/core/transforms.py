@@ -1,5 +1,6 @@
 """How the operations of `tapes.py` meet `torch.func` and forward mode."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +43,15 @@ def in_forward_mode() -> bool:
 
 
 def has_tangent(tensor: Tensor) -> bool:
+    # Under vmap, unpacking a sparse tensor fails.
+    if tensor.layout != torch.strided and under_transform():
+        return False
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def compiling_a_transform() -> bool:
+    """The compiler cannot trace the probes above, and no public call tells it this."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def is_wrapped(tensor: Tensor) -> bool:
@@ -72,7 +81,9 @@ class Unwrapped(TorchFunctionMode):
 
 
 def apply(operation: Operation, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    return _Opaque.apply(operation, *tensors)
+    # A derivative may be taken inside a compiled function. Asking the compiler to stay out would load it.
+    opaque = torch.compiler.disable(_Opaque.apply) if "torch._dynamo" in sys.modules else _Opaque.apply
+    return opaque(operation, *tensors)
 
 
 class _Opaque(torch.autograd.Function):

@@ -90,7 +90,7 @@ def _course(fit: Fit, detection: float, first: Tensor, days: int, scenario: Scen
     columns = first.nan_to_num().long()[..., None] + torch.arange(days + 1, device=first.device)
     last = int(columns.max())
     size = BYTES_PER_DAY * last * first.numel()
-    checks.check_memory("The projection", size, "Ask for fewer regions or days at a time.")
+    checks.check_memory("The projection", size, "Ask for fewer regions or days at a time.", first.device)
     time = half_days(last, first)
     gamma = response(fit.parameters, time) if scenario is None else scenario.gamma(fit.parameters, time, fit.today)
     course = integrate(fit.parameters, fit.initial, gamma, detection)

@@ -78,9 +78,8 @@ def simulate(parameters: Parameters, initial: Compartments, days: int, gamma: Ga
             f"gamma must have shape (..., {count}), one value for each time, not {tuple(gamma_values.shape)}."
         )
     shape = batch_shape(gamma=(gamma_values, 1), **{name: (tensor, 0) for name, tensor in tensors.items()})
-    checks.check_memory(
-        "The simulation", BYTES_PER_DAY * days * shape.numel(), "Simulate fewer regions or days at a time."
-    )
+    size, device = BYTES_PER_DAY * days * shape.numel(), next(iter(tensors.values())).device
+    checks.check_memory("The simulation", size, "Simulate fewer regions or days at a time.", device)
     parameters = Parameters(*(tensors[name].expand(shape) for name in Parameters._fields))
     initial = Compartments(*(tensors[name].expand(shape) for name in Compartments._fields))
     check_parameters(parameters)

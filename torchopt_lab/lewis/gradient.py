@@ -106,5 +106,13 @@ def _refitted(basis: Basis, fit: Fit, design: Tensor, target: Tensor) -> Tensor:
         curvature = torch.where(is_held, held, (basis.p - 1) * power)
         return (slopes.unsqueeze(1) @ columns)[:, 0], columns.mT @ (curvature.unsqueeze(2) * columns)
 
-    change = newton_steps(linearised, torch.zeros_like(fit.z), LINEAR if basis.p in (1, 2) else SMOOTH, _FLAT)
+    # Near p = 1 the least error in the answer leaves a large residual, which the steps must not chase.
+    start = torch.zeros_like(fit.z)
+    left_over = linearised(start)[0].detach()
+
+    def from_the_answer(change: Tensor) -> tuple[Tensor, Tensor]:
+        residual, jacobian = linearised(change)
+        return residual - left_over, jacobian
+
+    change = newton_steps(from_the_answer, start, LINEAR if basis.p in (1, 2) else SMOOTH, _FLAT)
     return known + (basis.transform @ change.unsqueeze(2))[..., 0]

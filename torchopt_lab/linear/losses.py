@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.layer import Layer
 from torchopt_lab.core.precision import full_precision, working_dtype
 from torchopt_lab.linear.decider import Decider, decide, other_terms, read_vectors, sense_of
 
@@ -40,11 +41,25 @@ def regret(
         InputError: If an input is not finite, or the shapes do not match.
     """
     maximize, inputs = sense_of(layer, maximize), _further(inputs)
+    layer = layer if isinstance(layer, nn.Module) else _Held(layer)
     predicted, true, best = _read(layer, predicted, true, solution, inputs)
     with full_precision(true.device):
         made = decide(layer, predicted.to(working_dtype(predicted)), *inputs)
         lost = _excess(layer, true, made, best, inputs)
     return (0 - lost if maximize else lost).to(torch.promote_types(predicted.dtype, true.dtype))
+
+
+class _Held(Layer):
+    """A user's function, which is shown plain tensors that need no gradient."""
+
+    _calls_user_code = True
+
+    def __init__(self, function: Decider) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, costs: Tensor, *inputs: object) -> Tensor:
+        return decide(self.function, costs.detach(), *inputs)
 
 
 def spo_plus(

@@ -1,10 +1,11 @@
 """A user's own backend, held to the interface."""
 
 import math
+import warnings
 
 import numpy as np
 
-from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.errors import InputError, LimitWarning
 from torchopt_lab.core.result import Status
 from torchopt_lab.mip.backend import BackendFactory, Reply
 
@@ -42,6 +43,12 @@ class Checked:
             return Reply(status, (), bound) if status == Status.LIMIT and bound < math.inf else Reply(Status.FAILED)
         best = points[0][-1]
         if not self._holds(points[0], lower, upper, relax) or not bound <= best + _TOLERANCE * (1 + abs(best)):
+            warnings.warn(
+                f"A reply of the backend {type(self.backend).__name__} was rejected: its best point breaks the rows, "
+                "the bounds or integrality, or lies below its own bound.",
+                LimitWarning,
+                stacklevel=1,
+            )
             return Reply(Status.FAILED)
         return Reply(status, [point for point in points if np.isfinite(point).all()], min(bound, best))
 

@@ -80,4 +80,5 @@ def check_size(X: Tensor, shape: torch.Size) -> None:
         f"SVM on {batch:,} problem(s) of {count:,} rows and {width:,} columns",
         copy + _BYTES_PER_ROW * batch * (count + width),
         "Solve fewer problems at once, drop unused columns, or keep a mostly zero X sparse.",
+        X.device,
     )

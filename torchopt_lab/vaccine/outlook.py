@@ -133,7 +133,7 @@ def read_outlook(outlook: Outlook, doses: TensorLike | None = None) -> tuple[Out
         require_range(name, tensor, low, 1 if name == "mortality" else torch.inf)
     shape = batch_shape(**{name: (tensor, len(own[name])) for name, tensor in given.items()})
     size = BYTES_PER_DOSE * shape.numel() * like.shape[-3:].numel()
-    checks.check_memory("The simulation", size, "Use fewer scenarios at once.")
+    checks.check_memory("The simulation", size, "Use fewer scenarios at once.", like.device)
     whole = {name: tensor.expand(shape + own[name]) for name, tensor in given.items()}
     people = sum(whole[name].sum(-1) for name in ("susceptible", "exposed", "infectious"))
     if (people > _POPULATION_MARGIN * whole["population"]).any():

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchopt_lab.core.checks import check_memory
 from torchopt_lab.core.loop import Budget
+from torchopt_lab.core.memory import HOST
 from torchopt_lab.vaccine.medians import Medians, medians
 from torchopt_lab.vaccine.places import Places, kilometres
 
@@ -19,7 +20,7 @@ class Siting:
         self.available = np.bincount(candidates.region, minlength=regions)
         self.required = np.bincount(candidates.region[fixed], minlength=regions)
         pairs = int(self.available @ np.bincount(counties.region, minlength=regions))
-        check_memory("The distances", _BYTES_PER_PAIR * pairs, "Use smaller regions, or fewer candidate sites.")
+        check_memory("The distances", _BYTES_PER_PAIR * pairs, "Use smaller regions, or fewer candidate sites.", HOST)
         self._costs = [self._region_costs(region) for region in range(regions)]
         self._solved: dict[tuple[int, int], Medians] = {}
 
