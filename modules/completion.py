@@ -87,6 +87,7 @@ class MatrixCompletion(StoredModel):
     covariance: Tensor | None
     noise_variance: Tensor | None
     noise_freedom: Tensor | None
+    _fitted_with_parameters = (*Parameters._fields, "features", "ridge")
 
     def __init__(
         self,

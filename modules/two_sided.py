@@ -55,6 +55,7 @@ class TwoSidedCompletion(StoredModel):
     col_features: Tensor
     ridge: Tensor | float
     support: Tensor
+    _fitted_with_parameters = ("support", "col_features")
 
     def __init__(
         self,
@@ -163,4 +164,6 @@ class TwoSidedCompletion(StoredModel):
         """Two matrices whose product is the prediction."""
         if (self.support < 0).any():
             raise InputError("The model has chosen no features yet. Call fit first.")
-        return two_sided_factors(*self._features(observed, U, B), self.support, self.weights)
+        # Predictions do not depend on the ridge, but DDP waits for a gradient of every parameter.
+        weights = self.weights + 0 * self.ridge if isinstance(self.ridge, Tensor) else self.weights
+        return two_sided_factors(*self._features(observed, U, B), self.support, weights)

@@ -12,13 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchopt_lab.core import operators, transforms
+from torchopt_lab.core import operators, replicas, transforms
 from torchopt_lab.core.nested import map_tensors
 from torchopt_lab.core.result import Result
 from torchopt_lab.core.tapes import Call
 
 _DESCRIBING = ("arguments", "extra_repr")
 _BATCHED = ("forward", "solve", "path")
+
+nn.modules.module.register_module_module_registration_hook(replicas.on_registration)
 
 
 class Layer(nn.Module):
@@ -30,6 +32,8 @@ class Layer(nn.Module):
     """The methods that no transform may call."""
     _calls_user_code = False
     """Whether it holds functions, which may have captured tensors."""
+    _fitted_with_parameters: ClassVar[Sequence[str]] = ()
+    """The buffers that mean nothing beside another fit's parameters. Under DDP, the others are each process's own."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -1,0 +1,41 @@
+"""Keeps `DistributedDataParallel` from overwriting the layers' buffers with those of its first process.
+
+It does so before every forward pass, which suits running averages but not accounts or a fit. Only the outermost module
+can name exceptions, and that is the user's, so ours are added at the moment when the wrapper takes that module in.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+def on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    """For `register_module_module_registration_hook`. It leaves alone every model that holds none of our layers."""
+    if not isinstance(parent, DistributedDataParallel) or name != "module" or child is None:
+        return
+    if buffers := dict(_layers_buffers(child)):
+        # The wrapper is about to copy the first process's parameters, and half of a fit would be no model at all.
+        parent.parameters_to_ignore.update(path for path, follows in buffers.items() if not follows)
+        parent.register_forward_pre_hook(_Exempting(set(buffers)))
+
+
+class _Exempting:
+    """A class, so that the wrapper can still be pickled."""
+
+    def __init__(self, paths: set[str]) -> None:
+        self.paths = paths
+
+    def __call__(self, wrapper: Any, _: object) -> None:
+        if not self.paths <= wrapper.parameters_to_ignore:
+            wrapper.parameters_to_ignore.update(self.paths)
+            # It has listed its buffers already, and would fail on finding that none is left to send.
+            wrapper._assign_modules_buffers()
+
+
+def _layers_buffers(model: nn.Module) -> Iterator[tuple[str, bool]]:
+    """Each one's path, even if it is None for now, and whether it must follow the parameters."""
+    for prefix, module in model.named_modules():
+        if (following := getattr(type(module), "_fitted_with_parameters", None)) is not None:
+            yield from ((f"{prefix}.{name}".lstrip("."), name in following) for name in module._buffers)
