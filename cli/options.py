@@ -4,11 +4,9 @@ import argparse
 import math
 from collections.abc import Callable
 
+from torchopt_lab.files.tables.choices import MARKS, separator_named
 from torchopt_lab.files.tables.dates import ORDERS
 from torchopt_lab.files.tables.grid import ReadOptions
-
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_MARKS = {"point": ".", "comma": ","}
 
 
 class InputFile(str):
@@ -60,8 +58,7 @@ share = _number(lambda value: 0 <= value < 1, "a share from 0 to below 1, such a
 
 
 def _separator(text: str) -> str:
-    separator = _SEPARATORS.get(text, text)
-    if not separator or set(separator) & set('"\r\n'):
+    if (separator := separator_named(text)) is None:
         raise argparse.ArgumentTypeError(f"{text!r} cannot separate cells; give a character, 'tab' or 'space'")
     return separator
 
@@ -78,13 +75,13 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading tables", "These are detected. A flag applies to every table read.")
     group.add_argument("--separator", type=_separator, help="a character, 'tab' or 'space'")
     group.add_argument("--encoding", help="such as cp1251 or shift_jis")
-    group.add_argument("--decimal", choices=list(_MARKS), help="the decimal mark")
+    group.add_argument("--decimal", choices=list(MARKS), help="the decimal mark")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     group.add_argument("--sheet", help="the sheet of an Excel workbook")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(args.separator, args.encoding, _MARKS.get(args.decimal), args.header, args.sheet)
+    return ReadOptions(args.separator, args.encoding, MARKS.get(args.decimal), args.header, args.sheet)
 
 
 def add_date_order(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from torchopt_lab.completion.model import Factors
-from torchopt_lab.completion.observed import Observed, pattern_of
 from torchopt_lab.completion.problem import read_problem
 from torchopt_lab.completion.ranking import factor_list_quality
 from torchopt_lab.completion.solve import CompletionResult, prepare, read_settings
@@ -107,6 +106,7 @@ class CompletionModule(FactorsModule):
         return prepare(self._problem, settings.method, settings.ridge, budget, lambda fitted: fitted.copy_into(model))
 
     def configure_data(self, data: ShardedData[Any]) -> None:
+        super().configure_data(data)
         if isinstance(data, EntryData):
             data.feedback = self.feedback
 
@@ -114,8 +114,7 @@ class CompletionModule(FactorsModule):
         if self.feedback == "ratings":
             return super().score(result)
         assert self.shard.held is not None
-        (rows, cols, values), pattern = self.shard.held, self.shard.pattern
-        wanted = pattern_of(Observed.from_coo(rows, cols, values, (pattern.n_rows, pattern.n_cols)))
+        (wanted, values), pattern = self.shard.held, self.shard.pattern
         quality = factor_list_quality(
             result.solution, pattern, wanted.take_entries(values > 0)[0], self.processes.reduce
         )

@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from torchopt_lab.core import checks, lost
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.loop import Budget, Limits, Run, advance, deferred_interrupt, watch
 from torchopt_lab.core.precision import solving
@@ -24,6 +25,8 @@ from torchopt_lab.trainers.checkpoints import FORMAT_VERSION, upgraded
 from torchopt_lab.trainers.data import Shard, ShardedData
 
 _FREE_TO_CHANGE = ("tol", "max_iter", "time_limit", "backend")
+_NEW_RUN = {"begun_in_format": FORMAT_VERSION, "splits_streamed_ratings": True}
+"""How the data is prepared today. A checkpoint that lacks a key resumes on data prepared as it was then."""
 _SCORING_PAUSE = 20
 """The held-out error is found again only after this many times as long as it took."""
 _KEPT_RECORDS = 100
@@ -90,16 +93,24 @@ class SolverModule(LightningModule, Generic[Shard]):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.anchor], lr=0.0)
 
-    def on_train_start(self) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, ShardedData) or not isinstance(data, self.data_kind):
+    def configure_callbacks(self) -> Callback:
+        return _OnFailure()
+
+    def setup(self, stage: str) -> None:
+        device = self.trainer.strategy.root_device
+        try:
+            checks.device("device", device)
+        except InputError as error:
             raise InputError(
-                f"{type(self).__name__} cannot use {type(data).__name__}. See its docstring for the data it takes."
-            )
+                f"The trainer chose the device {device}, which lacks the float64 that the solvers need, or is not "
+                'available. Pass accelerator="cpu" to the Trainer, or --trainer.accelerator cpu to the command.'
+            ) from error
+
+    def begin(self, data: ShardedData[Shard], processes: Processes) -> None:
+        """Reads this process's rows and starts the solver. Like `step` and `finish`, it needs no trainer."""
+        budget, self.processes = Budget(self.limits), processes
+        self.chosen = dict(_NEW_RUN if self._resumed is None else self._resumed["chosen"])
         self.configure_data(data)
-        size, budget, self.bytes_reduced = self.trainer.world_size, Budget(self.limits), 0
-        self.processes = Processes(self.global_rank, size, one_process if size == 1 else self._counted, self.device)
-        self.chosen = {"begun_in_format": FORMAT_VERSION} if self._resumed is None else dict(self._resumed["chosen"])
         with solving(self.device), watch(None):
             self.shard: Shard = data.shard(self.processes, learn_from_all=self.begun_in_format == 1)
             self._prepared = self.prepare(self.shard, self.processes, budget)
@@ -111,31 +122,63 @@ class SolverModule(LightningModule, Generic[Shard]):
         self._exits = ExitStack()
         self._exits.enter_context(deferred_interrupt(budget))
 
-    def training_step(self, *_: Any) -> None:
-        prepared, before = self._prepared, self.bytes_reduced
+    def step(self) -> bool:
+        """One of the solver's steps, in all processes together. Returns whether the run is over."""
+        prepared = self._prepared
         if not self._over:
             with solving(self.device):
                 self._state, self._over = advance(
                     prepared.solver, self._state, prepared.budget, self._history, self.processes.reduce, prepared.shown
                 )
+        return self._over
+
+    def finish(self) -> None:
+        """Sets `result` and `held_out` from the present state, in all processes together. More steps may follow."""
+        if not self._history:
+            raise InputError("The trainer allowed no step. Raise its max_epochs or max_steps.")
+        with solving(self.device), watch(None):
+            run = Run(self._state, self._history[-1].error <= self._prepared.budget.tol, tuple(self._history))
+            result = self.conclude(self._prepared.finish(run))
+            # Ctrl-C may have reached only one process, and not the one that reports.
+            interrupted = self.processes.any(result.interrupted)
+            self.result = replace(result, iterations=self._history[-1].iteration, interrupted=interrupted)
+            self.held_out = self.score(self.result) if self.shard.has_held_out else {}
+
+    def score_if_due(self) -> dict[str, float]:
+        """The held-out errors, or none if any process's clock says that it is too soon."""
+        if not self.shard.has_held_out or self.processes.any(time.perf_counter() < self._next_scoring):
+            return {}
+        started = time.perf_counter()
+        self.finish()
+        self._next_scoring = time.perf_counter() + _SCORING_PAUSE * (time.perf_counter() - started)
+        return self.held_out
+
+    def on_train_start(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, ShardedData) or not isinstance(data, self.data_kind):
+            raise InputError(
+                f"{type(self).__name__} cannot use {type(data).__name__}. See its docstring for the data it takes."
+            )
+        size, self.bytes_reduced = self.trainer.world_size, 0
+        self.begin(data, Processes(self.global_rank, size, one_process if size == 1 else self._counted, self.device))
+
+    def training_step(self, *_: Any) -> None:
+        before, over = self.bytes_reduced, self.step()
         self.optimizers().step()  # type: ignore[union-attr]
         record = self._history[-1]
         metrics = {"objective": record.objective.sum().item(), "bytes_reduced": float(self.bytes_reduced - before)}
         if record.bound is not None:
             metrics |= {"bound": record.bound.sum().item(), "gap": record.error.max().item()}
-        if self._over:
+        if over:
             self.trainer.should_stop = True
-        elif self.shard.has_held_out and not self.processes.any(time.perf_counter() < self._next_scoring):
-            started = time.perf_counter()
-            self._finish()
-            metrics |= self.held_out
-            self._next_scoring = time.perf_counter() + _SCORING_PAUSE * (time.perf_counter() - started)
+        else:
+            metrics |= self.score_if_due()
         self.log_dict(self.held_out | metrics, prog_bar=True, logger=False, batch_size=1)
         self._write(metrics)
 
     def on_train_end(self) -> None:
         self._exits.close()
-        self._finish()
+        self.finish()
         result = self.result
         proof = (
             {} if result.bound is None or result.gap is None else {"bound": result.bound.sum(), "gap": result.gap.max()}
@@ -190,14 +233,6 @@ class SolverModule(LightningModule, Generic[Shard]):
         last, tol = self._history[-1], self._prepared.budget.tol
         self._over = last.iteration >= (self.limits.max_iter or math.inf) or not (last.error > tol).any()
 
-    def _finish(self) -> None:
-        if not self._history:
-            raise InputError("The trainer allowed no step. Raise its max_epochs or max_steps.")
-        with solving(self.device), watch(None):
-            run = Run(self._state, self._history[-1].error <= self._prepared.budget.tol, tuple(self._history))
-            self.result = replace(self.conclude(self._prepared.finish(run)), iterations=self._history[-1].iteration)
-            self.held_out = self.score(self.result) if self.shard.has_held_out else {}
-
     def _write(self, metrics: Mapping[str, float]) -> None:
         # Directly, since `log` would round to float32 and skip most steps.
         for logger in self.loggers:
@@ -208,3 +243,11 @@ class SolverModule(LightningModule, Generic[Shard]):
     def teardown(self, stage: str) -> None:
         if hasattr(self, "_exits"):
             self._exits.close()
+
+
+class _OnFailure(Callback):
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        # Lightning calls no `teardown` after a failure, which would leave Ctrl-C deferred.
+        pl_module.teardown("fit")
+        # Lightning's own barriers may be the first to miss a process.
+        lost.reword(exception)

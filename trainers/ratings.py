@@ -15,6 +15,7 @@ from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.datasets.clicks import planted_clicks
 from torchopt_lab.datasets.features import planted_features
+from torchopt_lab.files.tables.choices import checked_options
 from torchopt_lab.files.tables.encoding import ColumnCode
 from torchopt_lab.files.tables.streams import Stream, open_stream
 from torchopt_lab.files.tasks.dataset import RatingsDataset
@@ -23,12 +24,12 @@ from torchopt_lab.files.tasks.ratings import Ids, Ratings
 from torchopt_lab.files.tasks.roles import find_roles, opens_with_a_line
 from torchopt_lab.files.tasks.surveys import RatingsSurvey
 from torchopt_lab.trainers.data import ShardedData, checked_share, fingerprint_of
+from torchopt_lab.trainers.lines import Lines
 from torchopt_lab.trainers.streaming import CHUNK_ENTRIES, StreamedPattern, StreamedVector
 
 
 class HeldOut(NamedTuple):
-    rows: Tensor
-    cols: Tensor
+    pattern: Pattern
     values: Tensor
 
 
@@ -60,6 +61,8 @@ class RatingsShard:
 class EntryData(ShardedData[RatingsShard]):
     feedback = "ratings"
     """What a file's values are taken for. The module sets it from its method."""
+    splits_streamed = True
+    """False for a resumed run that began with nothing held out of its streamed file."""
 
     def __init__(self, holdout: float, seed: int) -> None:
         super().__init__()
@@ -86,12 +89,14 @@ class EntryData(ShardedData[RatingsShard]):
         if held.any():
             mask = held[own].to(processes.device)
             training, testing = [vector[~mask] for vector in training], [vector[mask] for vector in testing]
-        observed = Observed.from_coo(training[0], training[1], training[2], (bottom - top, shape[1]))
-        pattern = pattern_of(observed)
-        fingerprint = _fingerprint(pattern, observed.values, top, processes)
-        return RatingsShard(
-            pattern, observed.values, top, shape[0], HeldOut(*testing) if held.any() else None, fingerprint
-        )
+
+        def compressed(vectors: list[Tensor]) -> tuple[Pattern, Tensor]:
+            observed = Observed.from_coo(vectors[0], vectors[1], vectors[2], (bottom - top, shape[1]))
+            return pattern_of(observed), observed.values
+
+        pattern, values = compressed(training)
+        unseen = HeldOut(*compressed(testing)) if held.any() else None
+        return RatingsShard(pattern, values, top, shape[0], unseen, _fingerprint(pattern, values, top, processes))
 
 
 class ObservedData(EntryData):
@@ -142,10 +147,16 @@ class RatingsData(EntryData):
         row: The name of the column of row ids. By default it is detected.
         column: The name of the column of column ids. By default it is detected.
         value: The name of the column of values. By default it is detected.
-        holdout: The share of ratings on which the error is measured. A streamed file has none.
+        holdout: The share of ratings on which the error is measured.
         stream: Read a Parquet or .npy file from disk on every pass. Its ids must be whole numbers from 0, and its
             lines sorted by row and then column, with no pair twice.
         seed: Fixes which ratings are held out.
+        separator: A character, `tab` or `space`. It and the next four apply to every file that is not streamed, and
+            are detected by default.
+        encoding: Such as `cp1251`.
+        decimal: `point` or `comma`.
+        header: Whether the first row holds names.
+        sheet: The sheet of an Excel workbook.
 
     Raises:
         InputError: If feature files come without `path`, or `row_features` with `stream`. The files are checked when
@@ -163,8 +174,15 @@ class RatingsData(EntryData):
         holdout: float = 0.2,
         stream: bool = False,
         seed: int = 0,
+        *,
+        separator: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        sheet: str | None = None,
     ) -> None:
         super().__init__(holdout, seed)
+        self.read_options = checked_options(separator, encoding, decimal, header, sheet)
         if path is None and (features or row_features):
             raise InputError("The data has feature files but no path. Name the ratings file too.")
         if stream and row_features:
@@ -219,27 +237,43 @@ class RatingsData(EntryData):
         features = processes.all_or_none(
             lambda: None if self.features is None else read_features(self._table(self.features), col_ids, names[1])
         )
-        first, size, dtype = int(offsets[top]), int(offsets[bottom] - offsets[top]), RatingsDataset.dtype_for(low, high)
-        # The columns and the values of a range are asked for one after the other.
-        read = lru_cache(1)(lambda start, stop: torch.from_numpy(stream.read(first + start, first + stop)))
-
-        def vector(column: int, dtype: torch.dtype) -> Any:
-            return StreamedVector(
-                lambda start, stop: read(start, stop)[:, column].to(processes.device, dtype, copy=True),
-                size,
-                CHUNK_ENTRIES,
-            )
-
-        pattern = StreamedPattern(
-            torch.from_numpy(offsets[top : bottom + 1] - first).to(processes.device),
-            vector(1, torch.int32),
-            len(col_ids) + 1,
-        )
-        values = vector(2, dtype)
-        shard = RatingsShard(pattern, values, top, len(counts), None, _fingerprint(pattern, values, top, processes))
+        training, held = Lines.split(stream, self.holdout if self.splits_streamed else 0.0, self.seed, CHUNK_ENTRIES)
+        layout = offsets[top : bottom + 1], len(col_ids) + 1, RatingsDataset.dtype_for(low, high), processes.device
+        pattern, values = _streamed_entries(training, *layout)
+        unseen = None if held is None else HeldOut(*_streamed_entries(held, *layout))
+        shard = RatingsShard(pattern, values, top, len(counts), unseen, _fingerprint(pattern, values, top, processes))
         shard.dataset = RatingsDataset(names, Ids(), col_ids, _NO_RATINGS, None, features)
-        shard.col_counts, shard.value_range = processes.reduce(pattern.col_counts).cpu().numpy(), (low, high)
+        shard.col_counts = processes.reduce(pattern.col_counts).cpu().numpy()
+        shard.value_range = (low, high) if held is None else _value_range(training, layout[0], processes)
         return shard
+
+
+def _streamed_entries(
+    lines: Lines, row_starts: np.ndarray, n_cols: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Pattern, Any]:
+    """The pattern and the values of `lines`, in the rows that start at these lines of the file."""
+    offsets = lines.before(row_starts)
+    first, size = int(offsets[0]), int(offsets[-1] - offsets[0])
+    # The columns and the values of a range are asked for one after the other.
+    read = lru_cache(1)(lambda start, stop: torch.from_numpy(lines.read(first + start, first + stop)))
+
+    def vector(column: int, dtype: torch.dtype) -> Any:
+        return StreamedVector(
+            lambda start, stop: read(start, stop)[:, column].to(device, dtype, copy=True), size, CHUNK_ENTRIES
+        )
+
+    pattern = StreamedPattern(torch.from_numpy(offsets - first).to(device), vector(1, torch.int32), n_cols)
+    return pattern, vector(2, dtype)
+
+
+def _value_range(lines: Lines, row_starts: np.ndarray, processes: Processes) -> tuple[float, float]:
+    """Of all processes' `lines`, in the file's own precision."""
+    (first, last), low, high = lines.before(row_starts[[0, -1]]).tolist(), np.inf, -np.inf
+    for start in range(first, last, CHUNK_ENTRIES):
+        values = lines.read(start, min(start + CHUNK_ENTRIES, last))[:, 2]
+        low, high = min(low, float(values.min())), max(high, float(values.max()))
+    lows, highs = zip(*processes.gather((low, high)), strict=True)
+    return min(lows), max(highs)
 
 
 _NO_RATINGS = Ratings(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))

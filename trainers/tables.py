@@ -16,6 +16,7 @@ from torchopt_lab.core.scaling import Scaling
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.datasets.knapsacks import published_instance
 from torchopt_lab.datasets.regressions import planted
+from torchopt_lab.files.tables.choices import checked_options
 from torchopt_lab.files.tables.encoding import ColumnCode, feature_names
 from torchopt_lab.files.tables.streams import Stream, open_stream
 from torchopt_lab.files.tables.table import Table
@@ -114,8 +115,15 @@ class _LabelledData(RowData):
         stream: bool = False,
         chunk_rows: int = CHUNK_ROWS,
         seed: int = 0,
+        *,
+        separator: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        sheet: str | None = None,
     ) -> None:
         super().__init__(holdout, seed)
+        self.read_options = checked_options(separator, encoding, decimal, header, sheet)
         if path is not None and target is None:
             raise InputError(f"Name the column of {path} to predict in the data's target.")
         self.path, self.target, self.ignore, self.stream = path, target or "y", list(ignore), stream
@@ -207,6 +215,12 @@ class RegressionData(_LabelledData):
         stream: Read a Parquet or .npy file of numbers from disk on every pass.
         chunk_rows: The rows of a streamed file that are read at a time.
         seed: Fixes which rows are held out.
+        separator: A character, `tab` or `space`. It and the next four apply to every file that is not streamed, and
+            are detected by default.
+        encoding: Such as `cp1251`.
+        decimal: `point` or `comma`.
+        header: Whether the first row holds names.
+        sheet: The sheet of an Excel workbook.
 
     Raises:
         InputError: If `path` comes without `target`. The file itself is checked when fitting starts.
@@ -228,6 +242,12 @@ class ClassificationData(_LabelledData):
         stream: Read a Parquet or .npy file of numbers from disk on every pass.
         chunk_rows: The rows of a streamed file that are read at a time.
         seed: Fixes which rows are held out.
+        separator: A character, `tab` or `space`. It and the next four apply to every file that is not streamed, and
+            are detected by default.
+        encoding: Such as `cp1251`.
+        decimal: `point` or `comma`.
+        header: Whether the first row holds names.
+        sheet: The sheet of an Excel workbook.
 
     Raises:
         InputError: If `path` comes without `target`. The file itself is checked when fitting starts.
@@ -246,6 +266,12 @@ class ScenarioData(RowData):
         stream: Read a Parquet or .npy file of numbers from disk on every pass.
         chunk_rows: The rows of a streamed file that are read at a time.
         seed: Fixes which scenarios are held out.
+        separator: A character, `tab` or `space`. It and the next four apply to every file that is not streamed, and
+            are detected by default.
+        encoding: Such as `cp1251`.
+        decimal: `point` or `comma`.
+        header: Whether the first row holds names.
+        sheet: The sheet of an Excel workbook.
 
     Raises:
         InputError: If only one of `path` and `rewards` is given. The files are checked when fitting starts.
@@ -259,8 +285,15 @@ class ScenarioData(RowData):
         stream: bool = False,
         chunk_rows: int = CHUNK_ROWS,
         seed: int = 0,
+        *,
+        separator: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        sheet: str | None = None,
     ) -> None:
         super().__init__(holdout, seed)
+        self.read_options = checked_options(separator, encoding, decimal, header, sheet)
         if (path is None) != (rewards is None):
             raise InputError("The data's path and rewards go together. Give both files, or neither.")
         self.path, self.rewards, self.stream = path, rewards, stream

@@ -6,6 +6,7 @@ import locale
 import logging
 import re
 import warnings
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cli.shipped import config_file
+from torchopt_lab.cli.survivors import reporting_a_loss
 from torchopt_lab.files.formats.config import parse_settings
 from torchopt_lab.files.tables import text
 from torchopt_lab.trainers import SolverCheckpoint
@@ -60,11 +62,13 @@ def run(job: Job) -> None:
         warnings.filterwarnings("ignore", module="lightning")
         cli = _configured(job)
         trainer, module = cli.trainer, cli.model
-        cli.datamodule.read_options = options.read_options(args)
+        flags = {name: value for name, value in asdict(options.read_options(args)).items() if value is not None}
+        cli.datamodule.read_options = replace(cli.datamodule.read_options, **flags)
         if args.ckpt_path:
             check_checkpoint(args.ckpt_path)
         try:
-            trainer.fit(module, cli.datamodule, ckpt_path=args.ckpt_path, weights_only=True)
+            with reporting_a_loss(trainer):
+                trainer.fit(module, cli.datamodule, ckpt_path=args.ckpt_path, weights_only=True)
         except InputError:
             # Every process has the same complaint, and Lightning kills the first if another fails before it.
             if trainer.is_global_zero:

@@ -1,9 +1,7 @@
 import json
 import os
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,9 @@ import pandas as pd
 import pytest
 import torch
 
+from tests.trainers.test_processes import WITH_TESTS
 from torchopt_lab import load
+from torchopt_lab.core.lost import LOST
 from torchopt_lab.core.randomness import held_out
 
 CONFIGS = Path(__file__).parent.parent.parent / "configs"
@@ -98,6 +98,13 @@ def test_configs_and_tables_are_read_as_every_command_reads_them(command):
     run = ("train", "--config", "sparse_regression", "--config", "own.yaml")
     assert "--decimal" in command.refusal(*run)
     assert command.json(*run, "--decimal", "comma")["selected"] == ["x"]
+    Path("comma.yaml").write_text("data:\n  init_args:\n    decimal: comma\n")
+    # A flag overrides the config's option, and leaves its others alone.
+    slopes = [
+        command.json(*run, "--config", "comma.yaml", *flag)["coefficients"]["x"]
+        for flag in (["--separator", ";"], ["--decimal", "point"])
+    ]
+    assert slopes[0] == pytest.approx(1000 * slopes[1])
     Path("own.yaml").write_text("model:\n  init_args:\n    k: 1\n    k: 2\n")
     assert "own.yaml, line 4: k is set twice" in command.refusal(*run)
 
@@ -107,11 +114,10 @@ def test_the_command_on_two_processes_survives_a_kill(command):
     expected = command.json(*arguments, "--trainer.default_root_dir", "alone")
     often = ["--trainer.callbacks+=torchopt_lab.trainers.SolverCheckpoint", "--trainer.callbacks.seconds=0"]
     program = list(map(str, [sys.executable, "-m", "torchopt_lab.cli", *arguments, "--trainer.devices", 2, "--json"]))
-    with subprocess.Popen([*program, *often], env=ONE_THREAD, start_new_session=True) as first:
-        while not Path("runs/svm/last.ckpt").exists():
-            assert first.poll() is None
-            time.sleep(0.01)
-        os.killpg(first.pid, signal.SIGKILL)
+    dying = "--trainer.callbacks+=tests.trainers.worker.Die"
+    first = subprocess.run([*program, *often, dying], env=WITH_TESTS, capture_output=True, text=True, timeout=240)
+    said = [line for line in first.stderr.splitlines() if " s  iteration " not in line]
+    assert first.returncode and (first.stdout, said) == ("", [f"error: {LOST}"])
     assert not Path("runs/svm/model.pt").exists()
     resumed = subprocess.run(
         [*program, "--ckpt_path", "runs/svm/last.ckpt"], env=ONE_THREAD, capture_output=True, timeout=240

@@ -6,6 +6,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from tests.pretend_cuda import CUDA, pretend_cuda
 from tests.trainers.fitting import fit
 from tests.trainers.problems import PROBLEMS
+from torchopt_lab import InputError
 from torchopt_lab.trainers import SolverCheckpoint
 
 
@@ -31,3 +32,8 @@ def test_a_trainer_runs_on_the_device(name, tmp_path):
         ).result
         assert found.objective.is_cuda
         assert found.objective.item() == pytest.approx(expected.objective.item(), rel=1e-4)
+
+
+def test_a_device_without_float64_is_refused_with_the_remedy():
+    with pytest.raises(InputError, match=r'mps.*float64.*accelerator="cpu"'):
+        fit(*PROBLEMS["svm-newton"]()[:2], strategy=SingleDeviceStrategy("mps"))

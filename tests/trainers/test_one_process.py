@@ -11,6 +11,7 @@ from tests.trainers import problems
 from tests.trainers.fitting import fit
 from tests.trainers.problems import PROBLEMS
 from torchopt_lab import InputError, Status, trainers
+from torchopt_lab.core.lost import LOST
 
 
 def saving(folder):
@@ -95,3 +96,14 @@ def test_the_wrong_kind_of_data_is_refused():
         fit(trainers.CompletionModule(), trainers.TensorData(problems.X))
     with pytest.raises(InputError, match="two or more classes"):
         fit(trainers.SVMModule(), trainers.TensorData(problems.X, problems.Y * 0))
+
+
+def test_a_process_that_lightnings_own_barrier_misses_is_reported_alike():
+    class Barrier(lightning.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            raise RuntimeError("[gloo/transport/tcp/pair.cc:547] Connection closed by peer [127.0.0.1]:4711")
+
+    with pytest.raises(RuntimeError) as caught:
+        fit(*PROBLEMS["svm-newton"]()[:2], callbacks=[Barrier()])
+    assert str(caught.value) == LOST and "gloo" in caught.value.__notes__[0]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -10,9 +10,13 @@ from pathlib import Path
 import pytest
 
 from tests.trainers.problems import PROBLEMS
+from torchopt_lab.core.lost import LOST
 
 ROOT = Path(__file__).parent.parent.parent
-ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+WITH_TESTS = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "PYTHONPATH": os.pathsep.join([str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]),
+}
 
 
 def test_three_processes_with_uneven_and_empty_shards_then_failures(tmp_path):
@@ -28,13 +32,13 @@ def test_three_processes_with_uneven_and_empty_shards_then_failures(tmp_path):
     jobs = [*((name, 41) for name in exact), *((name, 2) for name in two_rows)]
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "PYTHONPATH": str(ROOT)}
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
     # Started from here, as a cluster would, so that Lightning's launcher is not there to kill the survivors.
     command = [sys.executable, "-m", "tests.trainers.worker", "3", json.dumps(jobs)]
     workers = [
         subprocess.Popen(
             command,
-            env=ONE_THREAD | meeting | {"LOCAL_RANK": str(rank)},
+            env=WITH_TESTS | meeting | {"LOCAL_RANK": str(rank)},
             cwd=tmp_path,
             text=True,
             stdout=subprocess.PIPE,
@@ -44,12 +48,13 @@ def test_three_processes_with_uneven_and_empty_shards_then_failures(tmp_path):
     ]
     try:
         expected = [PROBLEMS[name](rows=rows)[2]().objective.item() for name, rows in jobs]
-        for worker in workers:
+        for rank, worker in enumerate(workers):
             out, err = worker.communicate(timeout=240)
             assert out, err
             report = json.loads(out.splitlines()[-1])
             assert report["objectives"] == pytest.approx(expected, rel=1e-5, abs=1e-9)
             assert report["failure"] == "CBC broke" and worker.returncode != 0
+            assert (LOST in err) == (rank != 1), err
     finally:
         for worker in workers:
             worker.kill()

@@ -1,14 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+from tests.shards import run_sharded
 from tests.trainers import problems
 from tests.trainers.fitting import fit
 from torchopt_lab import InputError, Observed, trainers
 from torchopt_lab.completion import problem
+from torchopt_lab.core.randomness import held_out
 from torchopt_lab.datasets.features import planted_features
 from torchopt_lab.modules import MatrixCompletion
-from torchopt_lab.trainers import ratings
+from torchopt_lab.trainers import lines, ratings
 
 
 @pytest.fixture
@@ -60,7 +63,8 @@ def rated(tmp_path, monkeypatch):
 @pytest.mark.parametrize("method", ["bayes", "als", "projimpute", "fastimpute"])
 def test_streamed_ratings_are_completed(rated, method):
     streamed = fit(
-        trainers.CompletionModule(2, method, max_iter=14), trainers.RatingsData("ratings.parquet", stream=True)
+        trainers.CompletionModule(2, method, max_iter=14),
+        trainers.RatingsData("ratings.parquet", holdout=0, stream=True),
     )
     assert not streamed._problem.pattern.in_memory
     observed = Observed.from_coo(
@@ -68,6 +72,50 @@ def test_streamed_ratings_are_completed(rated, method):
     )
     plain = MatrixCompletion(21, 2, method=method, biases=method in ("bayes", "als"), max_iter=14).fit(observed)
     assert streamed.result.objective.item() == pytest.approx(plain.objective.item(), rel=1e-3)
+
+
+def test_streamed_ratings_are_scored_as_those_in_memory(rated):
+    frame = pd.read_parquet("ratings.parquet")
+    observed = Observed.from_coo(frame.user, frame.item, frame.value, (9000, 21))
+    streamed, in_memory = (
+        fit(trainers.CompletionModule(2, "als", biases=False, max_iter=14), data)
+        for data in (trainers.RatingsData("ratings.parquet", stream=True), trainers.ObservedData(observed, holdout=0.2))
+    )
+    assert streamed.held_out and streamed.held_out == pytest.approx(in_memory.held_out, rel=1e-2)
+
+
+def test_the_split_of_streamed_ratings_repeats_and_ignores_the_processes(rated, monkeypatch):
+    monkeypatch.setattr(lines, "PERIOD", 997)
+    frame = pd.read_parquet("ratings.parquet")
+    held = np.resize(held_out(997, 0.3, 5), len(frame))
+    frame.loc[held.argmax(), "value"] = 1000
+    frame.to_parquet("ratings.parquet", row_group_size=7000)
+
+    def entries(_, processes):
+        shard = trainers.RatingsData("ratings.parquet", holdout=0.3, stream=True, seed=5).shard(processes)
+        assert shard.value_range == (frame.value[~held].min(), frame.value[~held].max())
+        return [
+            np.stack([values[:], pattern.cols[:], pattern.entry_rows() + shard.first_row], 1)
+            for pattern, values in ((shard.pattern, shard.values), shard.held)
+        ]
+
+    for parts, mask in zip(zip(*run_sharded(entries, [None] * 3), strict=True), (~held, held), strict=True):
+        np.testing.assert_allclose(np.concatenate(parts), frame[mask], rtol=1e-6)
+
+
+def test_a_streamed_run_that_began_with_nothing_held_out_resumes_so(rated):
+    def run(holdout, *checkpoint, **options):
+        data = trainers.RatingsData("ratings.parquet", holdout=holdout, stream=True)
+        return fit(trainers.CompletionModule(2, "als", max_iter=3), data, *checkpoint, **options)
+
+    run(0, max_epochs=1, enable_checkpointing=True, callbacks=[trainers.SolverCheckpoint(".")])
+    with pytest.raises(InputError, match="other data"):
+        run(0.2, "last.ckpt")
+    checkpoint = torch.load("last.ckpt")
+    del checkpoint["solver"]["chosen"]["splits_streamed_ratings"]
+    torch.save(checkpoint, "last.ckpt")
+    resumed = run(0.2, "last.ckpt")
+    assert resumed.result.iterations == 3 and not resumed.held_out
 
 
 def test_streamed_ratings_are_explained(rated):

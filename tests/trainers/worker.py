@@ -14,7 +14,7 @@ from torchopt_lab.mip.cbc import Cbc
 
 class Die(lightning.Callback):
     def on_train_epoch_end(self, trainer, module):
-        if trainer.global_rank == 1:
+        if trainer.global_rank == 1 and trainer.current_epoch == 2:
             os._exit(3)
 
 

@@ -1,7 +1,9 @@
 """One process among those that share a solve. All that they tell each other travels through `reduce`."""
 
 import pickle
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -14,6 +16,8 @@ from torchopt_lab.core.reduce import Reduce, one_process
 Value = TypeVar("Value")
 
 _CPU = torch.device("cpu")
+_BEAT_SECONDS = 5.0
+"""Between a busy leader's signs of life: far under a process group's timeout, which is 10 or 30 minutes by default."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,35 @@ class Processes:
         message = self._exchange(pickle.dumps(value) if self.leader else b"")[0]
         return value if self.leader else pickle.loads(message)
 
+    @contextmanager
+    def keeping_in_touch(self) -> Iterator[AbstractContextManager[object]]:
+        """For the leader, around work of any length while the others wait in `broadcast`, so that they never time out.
+
+        Yields a lock, which it must hold for any exchange inside the block.
+        """
+        if self.size == 1:
+            yield nullcontext()
+            return
+        line, done, failures = threading.Lock(), threading.Event(), list[Exception]()
+
+        def beat() -> None:
+            try:
+                while not done.wait(_BEAT_SECONDS):
+                    with line:
+                        self._summed(np.zeros(self.size, dtype=np.int64))
+            except Exception as error:  # It belongs to the thread that does the work.
+                failures.append(error)
+
+        beating = threading.Thread(target=beat, daemon=True)
+        beating.start()
+        try:
+            yield line
+        finally:
+            done.set()
+            beating.join()
+        if failures:
+            raise failures[0]
+
     def all_or_none(self, work: Callable[[], Value]) -> Value:
         """Runs work that needs no other process. If any meets bad input, all raise, and none is left waiting."""
         try:
@@ -64,8 +97,10 @@ class Processes:
 
     def _exchange(self, message: bytes) -> list[bytes]:
         """Each process fills its own stretch of a vector of zeros, so the sum holds every message."""
-        lengths = np.where(np.arange(self.size) == self.rank, len(message), 0)
-        ends = self._summed(lengths).cumsum()
+        lengths = np.where(np.arange(self.size) == self.rank, len(message), 0).astype(np.int64)
+        # No pickle is empty, so a round without a message is a busy leader's sign of life.
+        while not (ends := self._summed(lengths).cumsum())[-1]:
+            pass
         padding = ends[self.rank] - len(message), ends[-1] - ends[self.rank]
         whole = self._summed(np.pad(np.frombuffer(message, dtype=np.uint8), padding))
         return [part.tobytes() for part in np.split(whole, ends[:-1])]

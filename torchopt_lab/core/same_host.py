@@ -12,6 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchopt_lab.core.lost import LOST
+
 
 class SameHost:
     """The first process adds up the others' parts in the order of their ranks, and answers each."""
@@ -55,7 +57,13 @@ class SameHost:
                 link.sendall(_bytes(own))
             return own if self._is_first else _received(self._links[0], own)
         except OSError as error:
-            raise dist.DistNetworkError("Connection closed by another process of this run.") from error
+            # The others wait on this process, which may catch the error and live on.
+            self.close()
+            raise dist.DistNetworkError(LOST) from error
+
+    def close(self) -> None:
+        for link in self._links:
+            link.close()
 
 
 def _bytes(tensor: Tensor) -> memoryview:

@@ -1,11 +1,14 @@
 """One process decides; the others lend their rows to the oracle and are told the outcome."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from torchopt_lab.core.lost import is_lost
 from torchopt_lab.core.processes import Processes
 from torchopt_lab.core.rows import Sample
 from torchopt_lab.cutting.oracle import Oracle
@@ -26,10 +29,11 @@ class LeaderAndFollowers:
         if not self.processes.leader:
             return self._follow()
         try:
-            outcome = task(self._ask)
+            with self.processes.keeping_in_touch() as line:
+                outcome = task(partial(self._ask, line))
         except Exception as error:
             # After a failure inside the oracle, the others are not listening.
-            if not self._in_oracle:
+            if not self._in_oracle and not is_lost(error):
                 self.processes.broadcast(("raise", error))
             raise
         self.processes.broadcast(("return", outcome))
@@ -44,9 +48,12 @@ class LeaderAndFollowers:
                 raise content
             self._evaluate(*content)
 
-    def _ask(self, points: np.ndarray, sample: Sample | None) -> tuple[np.ndarray, np.ndarray]:
-        self.processes.broadcast(("evaluate", (points, sample)))
-        return self._evaluate(points, sample)
+    def _ask(
+        self, line: AbstractContextManager[object], points: np.ndarray, sample: Sample | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with line:
+            self.processes.broadcast(("evaluate", (points, sample)))
+            return self._evaluate(points, sample)
 
     def _evaluate(self, points: np.ndarray, sample: Sample | None) -> tuple[np.ndarray, np.ndarray]:
         self._in_oracle = True

@@ -118,8 +118,11 @@ class BranchAndBound:
         state, processes = replace(state, steps=state.steps + 1), self.processes
         if state.relaxation_nodes.count or state.steps % _RESTART_PERIOD == 0:
             # Where each process holds all the sums, one does this for all, so that no clock or rounding parts them.
-            if self.problem.is_sharded or processes.leader:
+            if self.problem.is_sharded:
                 state = _Step(self, state, budget).swapped_and_relaxed()
+            elif processes.leader:
+                with processes.keeping_in_touch():
+                    state = _Step(self, state, budget).swapped_and_relaxed()
             if processes.size > 1 and not self.problem.is_sharded:
                 state = deserialise(processes.broadcast(serialise(state)), self.problem.device)
         return _Step(self, state, budget).searched()
