@@ -11,7 +11,7 @@ from benchmarks.harness import THREADS, Bench, Skipped
 
 def main() -> None:
     modules = pkgutil.iter_modules(benchmarks.__path__)
-    families = [module.name for module in modules if module.name not in ("__main__", "harness")]
+    families = [module.name for module in modules if module.name not in ("__main__", "harness", "lockstep")]
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("family", nargs="?", choices=families)
     parser.add_argument("--only", default="", metavar="TEXT", help="run the workloads whose title holds this")

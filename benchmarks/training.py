@@ -1,5 +1,6 @@
-"""Lightning beside the plain loop, two processes beside one, and the memory of streaming."""
+"""Lightning beside the plain loop, two processes beside one, a model of many, and the memory of streaming."""
 
+import copy
 import json
 import logging
 import subprocess
@@ -18,10 +19,16 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 
 from benchmarks.harness import Bench, in_fresh_process
+from benchmarks.lockstep import Link, played
 from benchmarks.svm import sample
-from torchopt_lab import modules, trainers
+from torchopt_lab import Observed, modules, trainers
+from torchopt_lab.datasets.clicks import planted_clicks
 from torchopt_lab.datasets.matrices import planted as planted_ratings
 from torchopt_lab.datasets.regressions import planted
+
+LINK, FASTER = Link(10e-6, 10e9), 20
+"""Assumed, not measured: a cluster's network, and how many of this machine's cores a faster device is worth."""
+SCALED = ("completion", "implicit completion", "SVM", "sparse regression", "sparse logistic regression")
 
 
 def fit(module: Any, data: Any, **options: Any) -> Any:
@@ -80,6 +87,57 @@ def processes(bench: Bench, name: str) -> None:
             f"{devices} process(es) {seconds:7.2f} s {alone / seconds:5.2f}x   "
             f"objective {objective:.8g}, {traffic:,.0f} bytes per step"
         )
+
+
+def _to_scale(name: str) -> tuple[str, Any]:
+    """A description, and a function that makes one process's module and data."""
+    sweeps = {"tol": 0.0, "max_iter": 10}
+    if name == "completion":
+        observed = planted_ratings(100_000, 1000, 10, 0.95, noise=0.1).observed()
+        return "100,000 x 1,000, 5 million entries, rank 10", lambda: (
+            trainers.CompletionModule(**sweeps),
+            trainers.ObservedData(observed),
+        )
+    if name == "implicit completion":
+        users, items = planted_clicks(100_000, 1000, 2_000_000)
+        clicks = Observed.from_coo(users, items, np.ones(len(users), np.float32), (100_000, 1000))
+        return "100,000 x 1,000, 2 million clicks, rank 16", lambda: (
+            trainers.CompletionModule(16, "implicit", **sweeps),
+            trainers.ObservedData(clicks),
+        )
+    X, y, _ = planted(200_000 if "logistic" in name else 1_000_000, 50, 5, noise=1.0, correlation=0.5)
+    module, target = {
+        "SVM": (trainers.SVMModule, y > 0),
+        "sparse regression": (partial(trainers.SparseRegressionModule, 5), y),
+        "sparse logistic regression": (partial(trainers.SparseLogisticRegressionModule, 5), y > 0),
+    }[name]
+    data = trainers.TensorData(X, target)
+    return f"{len(X):,} x 50", lambda: (module(), copy.copy(data))
+
+
+def scaling(bench: Bench, name: str) -> None:
+    """The traffic and the compute time are measured, without checkpoints or scoring. The speed-ups are a model."""
+    description, make = _to_scale(name)
+    # The first fit also loads and compiles.
+    alone = min((played(make, 1) for _ in range(2)), key=lambda ledger: ledger.compute)
+    bench.say(
+        f"{description}: {alone.compute:.2f} s of compute in {alone.steps} steps, objective {alone.objective:.7g}"
+    )
+    for size in (8, 64):
+        own = played(make, size)
+        bench.say(
+            f"{size:2} processes: {sum(own.in_steps) / own.steps:9,.0f} bytes in {len(own.in_steps) / own.steps:.1f} "
+            f"exchanges per step, and {sum(own.outside_steps):,} in {len(own.outside_steps)} once; "
+            f"{own.compute:.3f} s in {own.steps} steps, objective {own.objective:.7g}"
+        )
+        gains = [alone.seconds(LINK, faster) / own.seconds(LINK, faster) for faster in (1, FASTER)]
+        bench.say(
+            f"    MODEL: {gains[0]:.1f}x on devices like one core, {gains[1]:.1f}x on ones {FASTER} times as fast"
+        )
+    bench.say(
+        f"The model assumes {LINK.latency * 1e6:.0f} microseconds a hop, {LINK.bandwidth / 1e9:.0f} GB/s, "
+        "2 log2(P) hops an exchange, no overlap with compute, and no cost for launching kernels."
+    )
 
 
 def ceiling(bench: Bench) -> None:
@@ -142,6 +200,7 @@ WORKLOADS = {
     "Lightning beside the plain loop: completion, 100,000 x 1,000": overhead,
     "two processes: completion, 100,000 x 1,000": partial(processes, name="completion"),
     "two processes: SVM, covertype": partial(processes, name="SVM"),
+    **{f"scaling, modelled: {name}": partial(scaling, name=name) for name in SCALED},
     "the machine's own ceiling": ceiling,
     **{f"streaming: {name}": partial(streaming, name=name) for name in ("sparse regression", "SVM", "completion")},
 }
