@@ -18,13 +18,14 @@ from torchopt_lab.cli import options
 from torchopt_lab.cli.job import Job
 from torchopt_lab.cli.report import figure, require_answer
 from torchopt_lab.cli.shipped import config_file
-from torchopt_lab.cli.survivors import reporting_a_loss
+from torchopt_lab.cli.terminal import warn
 from torchopt_lab.files.formats.config import parse_settings
 from torchopt_lab.files.tables import text
 from torchopt_lab.trainers import SolverCheckpoint
 from torchopt_lab.trainers.checkpoints import check_checkpoint
 from torchopt_lab.trainers.data import ShardedData
 from torchopt_lab.trainers.driver import SolverModule
+from torchopt_lab.trainers.survivors import reporting_a_loss
 
 TAKES_OVERRIDES = True
 _PARSER_NOISE = re.compile(r"Does not validate|Subtypes:|Errors:|Expected a <class .NoneType|Given value")
@@ -67,7 +68,7 @@ def run(job: Job) -> None:
         if args.ckpt_path:
             check_checkpoint(args.ckpt_path)
         try:
-            with reporting_a_loss(trainer):
+            with reporting_a_loss(trainer, warn):
                 trainer.fit(module, cli.datamodule, ckpt_path=args.ckpt_path, weights_only=True)
         except InputError:
             # Every process has the same complaint, and Lightning kills the first if another fails before it.

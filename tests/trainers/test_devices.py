@@ -1,6 +1,7 @@
 """Each trainer steps, checkpoints and resumes on another device."""
 
 import pytest
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from tests.pretend_cuda import CUDA, pretend_cuda
@@ -8,6 +9,11 @@ from tests.trainers.fitting import fit
 from tests.trainers.problems import PROBLEMS
 from torchopt_lab import InputError
 from torchopt_lab.trainers import SolverCheckpoint
+
+
+class AnyDevice(CPUAccelerator):
+    def setup_device(self, device):
+        pass
 
 
 class OnTheDevice(SingleDeviceStrategy):
@@ -36,4 +42,4 @@ def test_a_trainer_runs_on_the_device(name, tmp_path):
 
 def test_a_device_without_float64_is_refused_with_the_remedy():
     with pytest.raises(InputError, match=r'mps.*float64.*accelerator="cpu"'):
-        fit(*PROBLEMS["svm-newton"]()[:2], strategy=SingleDeviceStrategy("mps"))
+        fit(*PROBLEMS["svm-newton"]()[:2], strategy=SingleDeviceStrategy("mps"), accelerator=AnyDevice())

@@ -5,13 +5,12 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from torchopt_lab.cli.terminal import warn
 from torchopt_lab.core.lost import LOST, is_lost
 
 _OBSERVER = "lightning.fabric.strategies.launchers.subprocess_script"
@@ -21,7 +20,7 @@ _REPARENTING_SECONDS = 0.5
 
 
 @contextmanager
-def reporting_a_loss(trainer: Trainer) -> Iterator[None]:
+def reporting_a_loss(trainer: Trainer, warn: Callable[[str], None]) -> Iterator[None]:
     parent, unsaid, observer = os.getppid(), threading.Lock(), logging.getLogger(_OBSERVER)
 
     def say() -> None:
