@@ -91,7 +91,8 @@ def run(job: Job) -> None:
     _note_repeats(job, known.take(~data.is_held), test_rows, texts)
     _describe(job, fit, schema)
     if args.save:
-        fit.model.metadata["texts"] = [[*vocabulary] for vocabulary in vocabularies]
+        if vocabularies:
+            fit.model.metadata["texts"] = [[*vocabulary] for vocabulary in vocabularies]
         job.save(fit.model)
     if args.out:
         predicted = classes_of(fit.model, with_words(schema.features(source), source, vocabularies))

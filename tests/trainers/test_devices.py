@@ -1,12 +1,19 @@
 """Each trainer steps, checkpoints and resumes on another device."""
 
 import pytest
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from tests.pretend_cuda import CUDA, pretend_cuda
 from tests.trainers.fitting import fit
 from tests.trainers.problems import PROBLEMS
+from torchopt_lab import InputError
 from torchopt_lab.trainers import SolverCheckpoint
+
+
+class AnyDevice(CPUAccelerator):
+    def setup_device(self, device):
+        pass
 
 
 class OnTheDevice(SingleDeviceStrategy):
@@ -31,3 +38,8 @@ def test_a_trainer_runs_on_the_device(name, tmp_path):
         ).result
         assert found.objective.is_cuda
         assert found.objective.item() == pytest.approx(expected.objective.item(), rel=1e-4)
+
+
+def test_a_device_without_float64_is_refused_with_the_remedy():
+    with pytest.raises(InputError, match=r'mps.*float64.*accelerator="cpu"'):
+        fit(*PROBLEMS["svm-newton"]()[:2], strategy=SingleDeviceStrategy("mps"), accelerator=AnyDevice())
