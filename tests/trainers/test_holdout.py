@@ -32,7 +32,8 @@ def test_held_out_rows_do_not_shape_a_linear_model(kind, stream, tmp_path):
     frame["kind"] = 2 * (frame.y > 0)
     held = np.arange(80, ROWS) if stream else np.flatnonzero(held_out(ROWS, 0.2, 0))
     if not stream:
-        frame["town"] = np.where(frame.y + random.normal(size=ROWS) > 0, "Ely", "Hull")
+        # Noisy, since a model of the town alone would score a new town at zero, give or take rounding.
+        frame["town"] = np.where(frame.y + 5 * random.normal(size=ROWS) > 0, "Ely", "Hull")
         frame.loc[::9, "b"] = np.nan
     changed = frame.copy()
     changed.loc[held[0], ["a", "y"]] = 1e6
