@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import is_host
+
 Amount = Any
 """One number for each campaign, in the form that the arithmetic works on."""
 
@@ -59,4 +61,4 @@ NUMBERS = Arithmetic(
 
 
 def cheapest(device: torch.device, campaigns: int) -> Arithmetic:
-    return TENSORS if device.type != "cpu" else NUMBERS if campaigns == 1 else ARRAYS
+    return TENSORS if not is_host(device) else NUMBERS if campaigns == 1 else ARRAYS

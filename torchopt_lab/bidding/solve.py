@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchopt_lab.core.launches import HOST, by_device, moved_together
 from torchopt_lab.bidding import arithmetic
 from torchopt_lab.bidding.arithmetic import Amount
 from torchopt_lab.bidding.gradient import smooth_auction
@@ -22,8 +23,12 @@ from torchopt_lab.core.result import Result, Status, status_where
 
 _ROUNDS_PER_STEP = 500
 """Between looks at the time limit."""
+_MOST_ON_HOST = 4096
+"""For up to so many campaigns, an operation of a hard replay takes the host less time than a launch."""
 _AUCTIONS_IN_CACHE = 2**17
 """The hindsight optimum is found for about so many at once: 1 MB for each of its arrays."""
+_AUCTIONS_ON_DEVICE = 2**22
+"""The same on a GPU: 32 MB for each."""
 
 
 class Auctions(NamedTuple):
@@ -111,12 +116,17 @@ def replay(
 ) -> tuple[Replay, Accounts]:
     """The result, and the state after the log. The log's tensors all have the shape (*campaigns, rounds)."""
     active = active & (active.cumsum(-1) <= (campaigns.horizon - start["rounds"])[..., None])
-    player = _Player(campaigns, start, values, rivals, active, smoothing)
+    given = campaigns, list(start.values()), values, rivals, active
+    if smoothing is None and values.shape[:-1].numel() <= _MOST_ON_HOST:
+        given = moved_together(given, HOST)
+    player = _Player(given[0], dict(zip(start, given[1], strict=True)), *given[2:], smoothing)
     with torch.set_grad_enabled(smoothing is not None and torch.is_grad_enabled()):
         outcome = run(player, budget)
-    state = {name: player.tensor(amount) for name, amount in outcome.state.state.items()}
-    rounds = outcome.state.rounds
-    auctions = Auctions(*pad(torch.cat(outcome.state.played).movedim(0, -1), (0, values.shape[-1] - rounds)))
+    accounts, steps, rounds = outcome.state
+    found = list(map(player.tensor, accounts.values())), torch.cat(steps), outcome.history, outcome.finished
+    amounts, played, history, finished = moved_together(found, values.device)
+    state = dict(zip(accounts, amounts, strict=True))
+    auctions = Auctions(*pad(played.movedim(0, -1), (0, values.shape[-1] - rounds)))
     value = (values * auctions.allocations).sum(-1)
     with torch.no_grad():
         funds = (campaigns.budget - start["spend"]).relu(), start["slack"].relu()
@@ -125,12 +135,12 @@ def replay(
     result = build_result(
         Replay,
         budget,
-        outcome.history,
+        history,
         solution=auctions,
         objective=value,
         bound=bound,
         gap=1 - share,
-        status=status_where(outcome.finished, Status.CONVERGED, value),
+        status=status_where(finished, Status.CONVERGED, value),
         spend=auctions.payments.sum(-1),
         share=share,
         slack=state["slack"],
@@ -143,7 +153,8 @@ def replay(
 
 def _bound(values: Tensor, rivals: Tensor, active: Tensor, *limits: Tensor) -> Tensor:
     """The hindsight optimum, for a few campaigns at a time."""
-    shape, count = values.shape[:-1], max(_AUCTIONS_IN_CACHE // values.shape[-1], 1)
+    at_once = by_device(values.device, _AUCTIONS_IN_CACHE, _AUCTIONS_ON_DEVICE)
+    shape, count = values.shape[:-1], max(at_once // values.shape[-1], 1)
     parts = [flat_batch(part, shape, 1) for part in (values, rivals, active)]
     parts += [flat_batch(limit, shape, 0) for limit in limits]
     pieces = zip(*(part.split(count) for part in parts), strict=True)

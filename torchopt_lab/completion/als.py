@@ -238,7 +238,8 @@ class AlternatingLeastSquares:
             return replace(new, error=torch.minimum(progress, self._misfit(stage, new)), sweeps=sweeps)
         # The sample fits itself better than it fits the other rows, so it must go further than `tol`.
         if (progress > _SAMPLE_TOL) & (self._misfit(stage, new) > budget.tol / 2):
-            return replace(new, sweeps=sweeps)
+            unfinished = torch.full_like(new.error, math.inf, device=stage.problem.verdict_device)
+            return replace(new, error=unfinished, sweeps=sweeps)
         new = self._leave_sample(new)
         misfit = self._misfit(self.full, new)
         return replace(new, error=misfit, sweeps=sweeps + _DECAYING_SWEEPS)

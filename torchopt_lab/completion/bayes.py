@@ -7,12 +7,14 @@ evidence bound in one group of unknowns, so the bound never falls on full sweeps
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.completion import kernel, widths
 from torchopt_lab.completion.model import ColumnModel, design_covariance, offset_covariance
 from torchopt_lab.completion.prior import Prior, PriorFamily, Projection
@@ -22,7 +24,7 @@ from torchopt_lab.completion.spread import estimated_freedom
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.reduce import together
 from torchopt_lab.core.state import checkpointed
-from torchopt_lab.linalg.small_systems import invert_positive_, pack, unpack
+from torchopt_lab.linalg.small_systems import invert_by_cholesky_, invert_positive_, pack, unpack
 
 _WARM_UP_SWEEPS = 3
 """Sweeps before the priors and the noise are learnt."""
@@ -84,15 +86,48 @@ class _RowSums(NamedTuple):
     log_det_precision: Tensor
 
 
+class _Side(NamedTuple):
+    """All that a side's prior needs to know of its posteriors, in the order that `PriorFamily.divergence` takes."""
+
+    means: Projection
+    covariance: Tensor
+    log_det_precision: Tensor
+
+
+class _Summary(NamedTuple):
+    """What a sweep leaves for the host, which finishes the step."""
+
+    rows: _Side
+    columns: _Side
+    squared_error: Tensor
+    row_moment: Tensor
+    col_moment: Tensor
+    row_prior: Prior
+    col_prior: Prior
+    noise: Tensor
+    loss: Tensor
+
+
 def _posterior(grams: Tensor, rhs: Tensor, precision: Tensor) -> _Posterior:
     parts = []
-    height = kernel.block_height(len(precision))
+    height = kernel.block_height(len(precision), rhs.device)
     for block_grams, block_rhs in zip(grams.split(height), rhs.split(height), strict=True):
-        inverse = kernel.systems(block_grams, precision)
-        log_det = invert_positive_(inverse)
-        parts.append((pack(inverse), inverse.mul_(block_rhs.T.contiguous()).sum(1).T, log_det))
-    covariance, means, log_dets = zip(*parts, strict=True)
-    return _Posterior(torch.cat(means), torch.cat(covariance, 1), torch.cat(log_dets))
+        parts.append(_block_posterior(kernel.systems(block_grams, precision), block_rhs))
+    means, covariance, log_dets = zip(*parts, strict=True)
+    return _Posterior(_joined(means), _joined(covariance, 1), _joined(log_dets))
+
+
+def _block_posterior(matrices: Tensor, rhs: Tensor) -> _Posterior:
+    if not is_host(rhs.device):
+        inverses, log_det = invert_by_cholesky_(matrices)
+        return _Posterior((inverses @ rhs[..., None])[..., 0], pack(inverses.permute(1, 2, 0)), log_det)
+    log_det = invert_positive_(matrices)
+    covariance = pack(matrices)
+    return _Posterior(matrices.mul_(rhs.T.contiguous()).sum(1).T, covariance, log_det)
+
+
+def _joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+    return parts[0].contiguous() if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
 def _moments(means: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,16 +147,18 @@ class _Stage:
             pattern.row_counts, problem.row_features, problem.values, problem.reduce, by_count=by_row_count
         )
         self.col_family = PriorFamily(problem.col_counts, problem.features, problem.values)
+        self.used_rows, self.used_cols = (own.used.to(problem.values.dtype) for own in (self.row_family, self.col_family))
+        self.host_col_counts = problem.col_counts.to(HOST)
         self.squares = pattern.col_sums(problem.values.new_ones(pattern.n_rows, 1), problem.values.square())[:, 0]
 
     def sweep_rows(self, state: BayesState) -> _RowSums:
         problem, width = self.problem, state.columns.shape[1]
-        precision, weights = state.row_prior.precision.to(state.noise.dtype), 1 / state.noise[:, None]
+        precision, weights = state.row_prior.precision.to(state.noise.dtype), state.noise.reciprocal()[:, None]
         design, second, with_offset = _moments(state.columns, state.covariance)
         table, design, with_offset = kernel.as_table(second * weights.T), design * weights, with_offset * weights
         prior_term = self.row_family.means(state.row_prior) @ precision
         means, totals = [], None
-        for rows, entries, stripe in problem.pattern.stripes:
+        for rows, entries, stripe in problem.pattern.blocks(kernel.table_height(problem.pattern, width)):
             values = problem.values[entries]
             rhs = prior_term[rows] + stripe.row_sums(design, values) - stripe.row_sums(with_offset)
             own = _posterior(stripe.row_sums(table), rhs, precision)
@@ -129,7 +166,7 @@ class _Stage:
             bias = own.means[:, -1:]
             weighted = stripe.col_sums(torch.cat([own_design, bias], 1), values)
             plain = stripe.col_sums(torch.cat([with_bias, bias.square() + own.covariance[-1:].T], 1))
-            used = (stripe.row_counts > 0).to(values.dtype)
+            used = self.used_rows[rows]
             sums = [
                 stripe.col_sums(kernel.as_table(own_second)),
                 weighted[:, :width] - plain[:, :width],
@@ -141,7 +178,7 @@ class _Stage:
             means.append(own.means)
         assert totals is not None
         totals[2].add_(self.squares)
-        factors = torch.cat(means)
+        factors = _joined(means)
         grams, rhs, squares, moment = together(problem.reduce, *totals[:3], factors.T @ factors)
         covariance, log_det = together(problem.reduce, *totals[3:])
         projected = self.row_family.project(factors)
@@ -183,50 +220,47 @@ class VariationalBayes:
     def step(self, state: BayesState, budget: Budget) -> BayesState:
         stage = self.first if state.sampled else self.full
         problem, dtype, width = stage.problem, state.noise.dtype, state.columns.shape[1]
-        rows = stage.sweep_rows(state)
+        own, summary = self._sweep(stage, state)
 
-        precision, weights = state.col_prior.precision.to(dtype), 1 / state.noise[:, None]
-        rhs = rows.rhs * weights + stage.col_family.means(state.col_prior) @ precision
-        own = _posterior(rows.grams * weights, rhs, precision)
-        used = (problem.col_counts > 0).to(dtype)
-        col_means, col_covariance = stage.col_family.project(own.means), unpack((own.covariance @ used).double(), width)
-
-        row_prior, col_prior, noise = state.row_prior, state.col_prior, state.noise
-        squared_error = self._squared_error(rows, own)
+        row_prior, col_prior, noise = summary.row_prior, summary.col_prior, summary.noise
+        rows, columns, squared_error = summary.rows, summary.columns, summary.squared_error
         # The squared error is a difference of sums, so it cannot be resolved below their rounding.
         floor = max(budget.tol**2 * self.variance, 16 * torch.finfo(dtype).eps)
         if state.sweeps >= _WARM_UP_SWEEPS:
             row_prior = stage.row_family.refit(row_prior, rows.means, rows.covariance)
-            col_prior = stage.col_family.refit(col_prior, col_means, col_covariance)
-            noise = self._noise(squared_error, problem).clamp(min=floor).to(dtype)
+            col_prior = stage.col_family.refit(col_prior, columns.means, columns.covariance)
+            noise = self._noise(squared_error, stage).clamp(min=floor).to(dtype)
 
-        misfit = (squared_error / noise + problem.col_counts * (2 * math.pi * noise).log()).sum() / 2
-        col_log_det = (own.log_det_precision * used).sum(dtype=torch.float64)
+        misfit = (squared_error / noise + stage.host_col_counts * (2 * math.pi * noise).log()).sum() / 2
         loss = (
-            misfit
-            + stage.row_family.divergence(row_prior, rows.means, rows.covariance, rows.log_det_precision)
-            + stage.col_family.divergence(col_prior, col_means, col_covariance, col_log_det)
+            misfit + stage.row_family.divergence(row_prior, *rows) + stage.col_family.divergence(col_prior, *columns)
         ) / problem.totals.entries
-        at_floor = state.sweeps_at_floor + 1 if (noise * used).max() <= floor * 1.001 else 0
-        error = (state.loss - loss).abs() * (at_floor < 2)
-        unfinished, sweeps = torch.full_like(loss, math.inf), state.sweeps + 1
-        new = BayesState(
-            own.means,
-            own.covariance,
-            row_prior,
-            col_prior,
-            noise,
-            loss,
-            unfinished,
-            sweeps,
-            at_floor,
-            state.sampled,
-            state.widest,
-            state.widened_at,
+        at_floor = state.sweeps_at_floor + 1 if (noise * (stage.host_col_counts > 0)).max() <= floor * 1.001 else 0
+        error = (summary.loss - loss).abs() * (at_floor < 2)
+
+        turn = None
+        if state.sweeps > _WARM_UP_SWEEPS:
+            turn = _alignment(summary.row_moment / problem.totals.used_rows, summary.col_moment)
+            for_rows = torch.linalg.inv_ex(turn).inverse.T
+            row_prior, col_prior = row_prior.transformed(for_rows, turn), col_prior.transformed(turn, for_rows)
+        learnt = row_prior, col_prior, noise, loss, turn
+        row_prior, col_prior, noise, loss, turn = moved_together(learnt, own.means.device)
+        means, covariance = (own.means, own.covariance) if turn is None else _turned(own, turn.to(dtype))
+        unfinished, sweeps = torch.full_like(error, math.inf, device=problem.verdict_device), state.sweeps + 1
+        new = replace(
+            state,
+            columns=means,
+            covariance=covariance,
+            row_prior=row_prior,
+            col_prior=col_prior,
+            noise=noise,
+            loss=loss,
+            error=unfinished,
+            sweeps=sweeps,
+            sweeps_at_floor=at_floor,
         )
         if state.sweeps <= _WARM_UP_SWEEPS:
             return new
-        new = _aligned(new, rows.moment + rows.covariance, col_covariance, problem)
         if sweeps <= state.widened_at + widths.SETTLING_SWEEPS:
             return new
         if (narrower := widths.narrowed(new, problem.col_counts)) is not None:
@@ -235,7 +269,7 @@ class VariationalBayes:
         if may_widen and (wider := widths.widened(new, problem)) is not None:
             return wider
         if not state.sampled:
-            return replace(new, error=error)
+            return replace(new, error=error.to(problem.verdict_device))
         return self._leave_sample(new) if error <= _SAMPLE_TOL else new
 
     def measure(self, state: BayesState) -> Measure:
@@ -258,6 +292,27 @@ class VariationalBayes:
         row_prior, count_range = state.row_prior.weights.to(dtype), self.full.row_family.count_range
         return Fit(model, feature_weights, row_prior, count_range, free_columns=True)
 
+    def _sweep(self, stage: _Stage, state: BayesState) -> tuple[_Posterior, _Summary]:
+        """The columns' new posteriors, and a summary on the host."""
+        rows, used = stage.sweep_rows(state), stage.used_cols
+        precision, weights = state.col_prior.precision.to(used.dtype), state.noise.reciprocal()[:, None]
+        rhs = (rows.rhs * weights).addmm_(stage.col_family.means(state.col_prior), precision)
+        own = _posterior(rows.grams * weights, rhs, precision)
+        covariance, means = unpack((own.covariance @ used).double(), len(precision)), own.means * used[:, None]
+        log_det = (own.log_det_precision * used).sum(dtype=torch.float64)
+        summary = _Summary(
+            _Side(rows.means, rows.covariance, rows.log_det_precision),
+            _Side(stage.col_family.project(own.means), covariance, log_det),
+            self._squared_error(rows, own),
+            rows.moment + rows.covariance,
+            means.T @ means + covariance,
+            state.row_prior,
+            state.col_prior,
+            state.noise,
+            state.loss,
+        )
+        return own, moved_together(summary, HOST)
+
     def _noise_freedom(self, state: BayesState) -> Tensor:
         problem, model = self.full.problem, _normalised_model(state)
         if problem.totals.entries > _SPREAD_ENTRIES or not problem.pattern.in_memory:
@@ -274,11 +329,11 @@ class VariationalBayes:
         weights[0] -= growth * weights[1]
         return replace(state, col_prior=replace(state.col_prior, weights=weights), sampled=False)
 
-    def _noise(self, squared_error: Tensor, problem: Problem) -> Tensor:
-        shared = squared_error.sum() / problem.totals.entries
+    def _noise(self, squared_error: Tensor, stage: _Stage) -> Tensor:
+        shared, counts = squared_error.sum() / stage.problem.totals.entries, stage.host_col_counts
         if not self.noise_per_column:
             return shared.expand_as(squared_error)
-        return torch.where(problem.col_counts > 0, squared_error / problem.col_counts, shared)
+        return torch.where(counts > 0, squared_error / counts, shared)
 
     @staticmethod
     def _squared_error(rows: _RowSums, columns: _Posterior) -> Tensor:
@@ -316,24 +371,19 @@ def _without_biases(problem: Problem) -> tuple[Tensor, Tensor, float]:
     return offsets, rest, min(4 * left, 1.0)
 
 
-def _aligned(state: BayesState, row_moment: Tensor, col_covariance: Tensor, problem: Problem) -> BayesState:
-    """The same model in the basis where row factors are white and column factors orthogonal.
+def _alignment(row_moment: Tensor, col_moment: Tensor) -> Tensor:
+    """The matrix that takes the columns to the basis where row factors are white and column factors orthogonal.
 
     The bound does not change. Factors that shrink away then lie along axes, where float32 can follow them.
     """
-    rank, dtype = state.columns.shape[1] - 1, state.columns.dtype
-    used = state.columns * (problem.col_counts > 0)[:, None]
-    col_moment = (used.T @ used + col_covariance)[:rank, :rank]
-    root = torch.linalg.cholesky_ex(row_moment[:rank, :rank] / problem.totals.used_rows).L
-    for_columns = torch.eye(rank + 1, dtype=root.dtype, device=root.device)
-    for_columns[:rank, :rank] = root @ torch.linalg.eigh(root.T @ col_moment @ root).eigenvectors.flip(1)
-    for_rows = torch.linalg.inv_ex(for_columns).inverse.T
-    narrow = for_columns.to(dtype)
-    half_turned = (narrow.T @ unpack(state.covariance, rank + 1).flatten(1)).view(rank + 1, rank + 1, -1)
-    return replace(
-        state,
-        columns=state.columns @ narrow,
-        covariance=pack(narrow.T @ half_turned),
-        row_prior=state.row_prior.transformed(for_rows, for_columns),
-        col_prior=state.col_prior.transformed(for_columns, for_rows),
-    )
+    root = torch.linalg.cholesky_ex(row_moment[:-1, :-1]).L
+    turn = torch.eye(len(row_moment), dtype=root.dtype, device=root.device)
+    turn[:-1, :-1] = root @ torch.linalg.eigh(root.T @ col_moment[:-1, :-1] @ root).eigenvectors.flip(1)
+    return turn
+
+
+def _turned(columns: _Posterior, turn: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and covariances of x @ turn."""
+    width = len(turn)
+    half_turned = (turn.T @ unpack(columns.covariance, width).flatten(1)).view(width, width, -1)
+    return columns.means @ turn, pack(turn.T @ half_turned)

@@ -135,7 +135,7 @@ def row_losses(
         total = total - 2 * (factors * shift).sum()
     if covariance is not None:
         table, width = kernel.as_table(covariance), len(precision)
-        for rows, _, block in pattern.blocks(kernel.block_height(width)):
+        for rows, _, block in kernel.system_blocks(pattern, width):
             summed = kernel.systems(block.row_sums(table), torch.zeros_like(precision))
             own = factors[rows].T.contiguous()
             total = total + ((summed * own).sum(1) * own).sum()

@@ -4,10 +4,13 @@ Row i needs the Gram matrix V_i'V_i of the columns it observes. Each column's pr
 all the Gram matrices are one sparse sum over that table.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
-from torchopt_lab.completion.pattern import BLOCK_ROWS, Pattern
+from torchopt_lab.core.launches import block_numbers, by_device, is_host
+from torchopt_lab.completion.pattern import BLOCK_ROWS, DEVICE_BLOCK_ROWS, Block, Pattern
 from torchopt_lab.linalg.small_systems import solve_positive_, triangle, unpack
 
 _VECTOR_WIDTH = 16
@@ -16,20 +19,33 @@ _BLOCK_NUMBERS = 2**21
 """In the systems of one block of rows: 8 MB in float32."""
 
 
-def block_height(width: int) -> int:
-    """How many `width` x `width` systems to hold at once, so that they stay in cache."""
-    return max(64, min(BLOCK_ROWS, _BLOCK_NUMBERS // width**2))
+def block_height(width: int, device: torch.device) -> int:
+    """How many `width` x `width` systems to hold at once. On a CPU they stay in cache."""
+    most = by_device(device, BLOCK_ROWS, DEVICE_BLOCK_ROWS)
+    return max(64, min(most, block_numbers(device, _BLOCK_NUMBERS) // width**2))
+
+
+def system_blocks(pattern: Pattern, width: int) -> Iterable[Block]:
+    """Blocks whose rows' systems are held at once."""
+    return pattern.blocks(min(pattern.block_rows, block_height(width, pattern.device)))
+
+
+def table_height(pattern: Pattern, width: int) -> int:
+    """Of stripes for which a table of each row's products is held."""
+    return max(pattern.least_stripe_height, min(pattern.block_rows, block_height(width, pattern.device)))
 
 
 def packed_products(design: Tensor) -> Tensor:
     """The outer product of each row of `design` with itself, packed, with the batch last."""
     first, second, _ = triangle(design.shape[1], design.device)
-    columns = design.T.contiguous()
+    columns = design.T.contiguous() if is_host(design.device) else design.T
     return columns.index_select(0, first).mul_(columns.index_select(0, second))
 
 
 def as_table(packed: Tensor) -> Tensor:
-    """Batch-last numbers as a table for `Pattern.row_sums`, padded with zeros."""
+    """Batch-last numbers as a table for `Pattern.row_sums`, on a CPU padded with zeros."""
+    if not is_host(packed.device):
+        return packed.T.contiguous()
     width, count = packed.shape
     table = packed.new_zeros(count, -(-width // _VECTOR_WIDTH) * _VECTOR_WIDTH)
     table[:, :width] = packed.T
@@ -44,6 +60,8 @@ def gram_table(design: Tensor, covariance: Tensor | None = None) -> Tensor:
 
 def batch_last(sums: Tensor) -> Tensor:
     """The transpose of sums over a padded table."""
+    if not is_host(sums.device):
+        return sums.T
     # As a three-dimensional copy, since torch's own path for transposes uses one thread.
     count, width = sums.shape
     pieces = sums.view(count, width // _VECTOR_WIDTH, _VECTOR_WIDTH).permute(1, 2, 0)
@@ -57,8 +75,10 @@ def systems(grams: Tensor, precision: Tensor) -> Tensor:
 
 def solve_grams(grams: Tensor, precision: Tensor, rhs: Tensor) -> Tensor:
     """Solves (G_i + precision) x_i = rhs_i, for Gram matrices G_i that are already summed."""
+    height = block_height(len(precision), rhs.device)
+    if len(rhs) <= height and not is_host(rhs.device):
+        return solve_positive_(systems(grams, precision), rhs.T).T.contiguous()
     solution = torch.empty_like(rhs)
-    height = block_height(len(precision))
     for start in range(0, len(rhs), height):
         rows = slice(start, start + height)
         right = rhs[rows].T.clone(memory_format=torch.contiguous_format)
@@ -69,14 +89,15 @@ def solve_grams(grams: Tensor, precision: Tensor, rhs: Tensor) -> Tensor:
 def solve_rows(pattern: Pattern, table: Tensor, precision: Tensor, rhs: Tensor) -> Tensor:
     """Solves (G_i + precision) x_i = rhs_i, with G_i the sum of a `gram_table` over the columns of row i."""
     solution = torch.empty_like(rhs)
-    for rows, _, block in pattern.blocks(block_height(len(precision))):
+    for rows, _, block in system_blocks(pattern, len(precision)):
         solution[rows] = solve_grams(block.row_sums(table), precision, rhs[rows])
     return solution
 
 
 def column_grams(pattern: Pattern, design: Tensor) -> Tensor:
     """For each column, the Gram matrix of the rows of `design` that observe it, as `solve_grams` takes them."""
-    sums = (stripe.col_sums(gram_table(design[rows])) for rows, _, stripe in pattern.stripes)
+    stripes = pattern.blocks(table_height(pattern, design.shape[1]))
+    sums = (stripe.col_sums(gram_table(design[rows])) for rows, _, stripe in stripes)
     total = next(sums)
     for part in sums:
         total += part
@@ -86,7 +107,7 @@ def column_grams(pattern: Pattern, design: Tensor) -> Tensor:
 def squared_residual(pattern: Pattern, left: Tensor, right: Tensor, values: Tensor) -> Tensor:
     """|values - left right'|^2 over the pattern, in float64. Expanding the square would lose half the digits."""
     total = values.new_zeros((), dtype=torch.float64)
-    for rows, entries, block in pattern.blocks(BLOCK_ROWS):
+    for rows, entries, block in pattern.blocks(pattern.block_rows):
         total += block.products(left[rows], right, values[entries]).square_().sum()
     return total
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.gradient import RowFactors, SeparableObjective
 from torchopt_lab.completion.pattern import Pattern
@@ -125,6 +126,6 @@ def offset_covariance(covariance: Tensor, width: int) -> Tensor:
 
 
 def pair_dots(left: Tensor, right: Tensor, left_index: Tensor, right_index: Tensor) -> Tensor:
-    step = max(_PAIR_NUMBERS // max(left.shape[1], 1), 1)
+    step = max(block_numbers(left.device, _PAIR_NUMBERS) // max(left.shape[1], 1), 1)
     pieces = zip(left_index.split(step), right_index.split(step), strict=True)
     return torch.cat([(left.index_select(0, i) * right.index_select(0, j)).sum(1) for i, j in pieces])

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
@@ -240,8 +241,9 @@ def _key_type(n_rows: int, n_cols: int) -> torch.dtype:
 def _strictly_sorted(rows: Tensor, cols: Tensor, n_rows: int, n_cols: int) -> bool:
     key_type = _key_type(n_rows, n_cols)
     # In pieces, so that the keys stay in cache and unsorted input is found at once.
-    for start in range(0, len(rows) - 1, _ORDER_CHECK_ENTRIES):
-        piece = slice(start, start + _ORDER_CHECK_ENTRIES + 1)
+    length = block_numbers(rows.device, _ORDER_CHECK_ENTRIES)
+    for start in range(0, len(rows) - 1, length):
+        piece = slice(start, start + length + 1)
         if torch.add(cols[piece], rows[piece].to(key_type), alpha=n_cols).diff().min() <= 0:
             return False
     return True

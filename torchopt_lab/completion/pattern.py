@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchopt_lab.core.launches import by_device, is_host
 from torchopt_lab.core.sparse import csr_from_starts
 
 BLOCK_ROWS = 8192
 """The usual height of a block of rows, which bounds a sweep's temporaries."""
+DEVICE_BLOCK_ROWS = 2**17
+"""The same on a GPU, for rows that are in its memory anyway."""
 _REGISTER = 8
 """The float32 numbers in one 256-bit SIMD register."""
 
@@ -87,6 +90,10 @@ class Pattern:
         return self._blocks[height]
 
     @property
+    def block_rows(self) -> int:
+        return by_device(self.device, BLOCK_ROWS, DEVICE_BLOCK_ROWS) if self.in_memory else BLOCK_ROWS
+
+    @property
     def stripes(self) -> Iterable[Block]:
         """Blocks for column sums: short, so that a table of their rows stays in cache, yet with enough entries in
         each column to pay for adding up one sum per block."""
@@ -94,6 +101,10 @@ class Pattern:
 
     @property
     def stripe_height(self) -> int:
+        return max(self.block_rows, self.least_stripe_height)
+
+    @property
+    def least_stripe_height(self) -> int:
         return max(BLOCK_ROWS, 32 * self.n_cols * self.n_rows // max(self.size, 1))
 
     @cached_property
@@ -121,12 +132,12 @@ class Pattern:
 
     def col_sums(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
         """W.T @ table."""
-        total = table.new_zeros(self.n_cols, table.shape[1])
+        total = None
         for rows, entries, stripe in self.stripes:
             transposed, order = stripe.transposed
-            total += transposed.row_sums(
-                table[rows], None if weights is None else weights[entries].index_select(0, order)
-            )
+            own = transposed.row_sums(table[rows], None if weights is None else weights[entries].index_select(0, order))
+            total = own if total is None else total.add_(own)
+        assert total is not None
         return total
 
     def products(self, left: Tensor, right: Tensor, subtract_from: Tensor | None = None) -> Tensor:
@@ -142,5 +153,5 @@ class Pattern:
     def _padded(self, table: Tensor) -> Tensor:
         """With zero columns up to whole SIMD registers, where the kernels are twice as fast, if that pays."""
         padding = -table.shape[1] % _REGISTER
-        repaid = table.shape[1] > 2 and self.size > 8 * (self.n_rows + self.n_cols)
+        repaid = is_host(self.device) and table.shape[1] > 2 and self.size > 8 * (self.n_rows + self.n_cols)
         return pad(table, (0, padding)) if padding and repaid else table

@@ -5,11 +5,13 @@ that the evidence chooses `shrinkage` and useless features cost nothing.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.completion.regression import FeatureBasis, row_inputs
 from torchopt_lab.core.reduce import Reduce, one_process
 from torchopt_lab.core.state import checkpointed
@@ -38,8 +40,20 @@ class Projection(NamedTuple):
     unexplained: Tensor
 
 
+class _Span(NamedTuple):
+    """The small parts of a `FeatureBasis`."""
+
+    count: Tensor  # type: ignore[assignment]
+    mean: Tensor
+    squares: Tensor
+    weights: Tensor
+
+
 class PriorFamily:
-    """The priors that these items' counts and features allow. Items with no entries take no part in fitting."""
+    """The priors that these items' counts and features allow. Items with no entries take no part in fitting.
+
+    `refit` and `divergence` work on the host, where small matrices cost less than their launches would.
+    """
 
     def __init__(
         self,
@@ -57,7 +71,8 @@ class PriorFamily:
         reach = 3 * (squares / number - mean**2).clamp(min=0).sqrt() * by_count
         self.count_range = torch.stack([(mean - reach).clamp(min=0), mean + reach]).exp().to(like.dtype)
         self.inputs = row_inputs(counts, self.count_range, features)
-        self.span = FeatureBasis(self.inputs[:, 1:], self.used, centered=True, reduce=reduce)
+        self.features = own = FeatureBasis(self.inputs[:, 1:], self.used, centered=True, reduce=reduce)
+        self.span = moved_together(_Span(own.count, own.mean, own.squares, own.weights), HOST)
 
     def initial(self, variances: Tensor) -> Prior:
         weights = variances.new_zeros(self.inputs.shape[1], len(variances))
@@ -105,9 +120,22 @@ class PriorFamily:
         ) / 2
 
     def project(self, means: Tensor) -> Projection:
-        mask, basis = self.used[:, None], self.span.basis
+        mask, basis = self.used[:, None], self.features.basis
+        if not is_host(means.device):
+            # In float64 nothing needs centring first, and the average is one more coordinate.
+            directions, readout = self._with_intercept
+            wide = means * directions[:, :1]
+            along = self.reduce(readout @ wide)
+            rest = wide.addmm_(directions, along, alpha=-1)
+            return Projection(along[0], along[1:], self.reduce(rest.T @ rest))
         average = self.reduce((means * mask).sum(0, dtype=torch.float64)) / self.span.count
         apart = (means - average.to(means.dtype)).mul_(mask)
         coordinates = self.reduce(basis.T @ apart)
         rest = apart.addmm_(basis, coordinates, alpha=-1).double()
         return Projection(average, coordinates.double(), self.reduce(rest.T @ rest))
+
+    @cached_property
+    def _with_intercept(self) -> tuple[Tensor, Tensor]:
+        """The constant and the basis, and the matrix that finds coordinates in them."""
+        mask, basis = self.used[:, None].double(), self.features.basis.double()
+        return torch.cat([mask, basis], 1), torch.cat([mask / self.features.count, basis], 1).T

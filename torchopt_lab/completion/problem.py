@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.completion.gradient import SeparableObjective
 from torchopt_lab.completion.model import ColumnModel, Factors
 from torchopt_lab.completion.observed import Observed, as_observed, pattern_of
@@ -85,6 +86,12 @@ class Problem:
     def cells(self) -> int:
         """The nm that divides every objective."""
         return self.totals.rows * self.pattern.n_cols
+
+    @property
+    def verdict_device(self) -> torch.device:
+        """Where to keep an error that the host already knows. The loop reads it there without a wait, but it can
+        sum only a device's tensors over processes."""
+        return HOST if self.reduce is one_process else self.pattern.device
 
     @cached_property
     def mean_and_spread(self) -> tuple[float, float]:

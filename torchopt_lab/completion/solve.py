@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.completion import sphere
+from torchopt_lab.core.launches import moved_together
+from torchopt_lab.completion import kernel, sphere
 from torchopt_lab.completion.als import AlternatingLeastSquares
 from torchopt_lab.completion.bayes import VariationalBayes
 from torchopt_lab.completion.implicit import CONFIDENCE, ImplicitLeastSquares
@@ -113,7 +114,7 @@ class Method:
         numbers = self._column_numbers(pattern.n_cols, rank) + _ROW_COPIES * pattern.n_rows * rank
         if self.name == "bayes" and pattern.in_memory:
             # The posterior covariances and second moments of one stripe of rows.
-            numbers += 2 * min(pattern.stripe_height, pattern.n_rows) * rank**2
+            numbers += 2 * min(kernel.table_height(pattern, rank + 1), pattern.n_rows) * rank**2
         size = problem.values.dtype.itemsize * numbers
         if not self.on_sphere:
             sides = [side for side in (problem.features, problem.row_features) if side is not None]
@@ -231,13 +232,14 @@ def prepare(
             parameters = fitted_parameters(fit, problem.features)
             solution, objective = _evaluate(problem, fit, _folded_blocks(problem, method, parameters, penalty))
             keep(parameters)
+            history, finished = moved_together((run.history, run.finished), device)
             return build_result(
                 CompletionResult,
                 budget,
-                run.history,
+                history,
                 solution=solution,
                 objective=objective,
-                status=status_where(run.finished, Status.CONVERGED, objective),
+                status=status_where(finished, Status.CONVERGED, objective),
                 empty_rows=(problem.pattern.row_counts == 0).nonzero()[:, 0],
                 empty_cols=(problem.col_counts == 0).nonzero()[:, 0],
             )

@@ -72,7 +72,7 @@ def _row_terms(model: ColumnModel, pattern: Pattern, rows: Tensor) -> Iterator[t
     """Block by block: each row's posterior covariance and the products of its mean, packed."""
     assert model.noise is not None
     table = kernel.as_table(_design_moments(model) * model.column_weights)
-    for block in pattern.blocks(kernel.block_height(len(model.precision))):
+    for block in kernel.system_blocks(pattern, len(model.precision)):
         inverse = kernel.systems(block.pattern.row_sums(table), model.precision)
         invert_positive_(inverse)
         own = kernel.packed_products(kernel.with_ones(rows[block.rows, :-1]))

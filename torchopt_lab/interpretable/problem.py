@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import randomness
 from torchopt_lab.core.processes import ALONE, Processes
@@ -18,8 +19,8 @@ _PART_NUMBERS, _TABLE_NUMBERS = 2**20, 2**22
 """Bound the memory of one block of rows' Gram entries (8 MB), and of one table of feature products (32 MB)."""
 _HELD_NUMBERS, _WIDEST_HELD = 3 * 10**7, 80
 """Every row's Gram matrix is kept up to 240 MB in all. With more features a search reads too little of each."""
-_LEAST_HEIGHT, _GREATEST_HEIGHT = 16, 8192
-"""Of a block of rows. Lower blocks mean many small calls, and higher ones large temporaries."""
+_LEAST_HEIGHT = 16
+"""Of a block of rows. Lower blocks mean many small calls."""
 _RESOLVED_RIDGE = 100
 """A ridge under this many times the least that rounding resolves leaves the bounds in allowance."""
 _WORTH_SAMPLING = 5
@@ -71,7 +72,7 @@ class ObservedGram:
     def _sums(self, first: Tensor, second: Tensor) -> Tensor:
         if not len(first):
             return self.values.new_zeros(self.n_regressions, 0)
-        step = max(_TABLE_NUMBERS // len(self.features), 1)
+        step = max(block_numbers(first.device, _TABLE_NUMBERS) // len(self.features), 1)
         pairs = zip(first.split(step), second.split(step), strict=True)
         return torch.cat([self.pattern.row_sums(self.features[:, a] * self.features[:, b]) for a, b in pairs], 1)
 
@@ -111,7 +112,8 @@ class RatedRows:
 
     def on_demand(self, numbers: int) -> Iterator[ObservedGram]:
         # In powers of two, since the pattern keeps each cutting that it has made.
-        height = 2 ** (min(max(_PART_NUMBERS // numbers, _LEAST_HEIGHT), _GREATEST_HEIGHT).bit_length() - 1)
+        fitting = block_numbers(self.pattern.device, _PART_NUMBERS) // numbers
+        height = 2 ** (min(max(fitting, _LEAST_HEIGHT), self.pattern.block_rows).bit_length() - 1)
         for _, entries, block in self.pattern.blocks(height):
             yield ObservedGram(block, self.values[entries].double() * self.unit, self._padded)
 
@@ -147,7 +149,7 @@ class RatedRows:
     def objective(self, weights: Tensor, chosen: Tensor, ridge: float) -> Tensor:
         """Of `weights` on the `chosen` features, from the residuals: Gram matrices lose the digits of a close fit."""
         total = ridge * weights.square().sum()
-        for rows, entries, block in self.pattern.blocks(_GREATEST_HEIGHT):
+        for rows, entries, block in self.pattern.blocks(self.pattern.block_rows):
             values = self.values[entries].double()
             total += (block.products(weights[rows], chosen, values) if chosen.shape[1] else values).square().sum()
         return self.reduce(total) * self.unit**2

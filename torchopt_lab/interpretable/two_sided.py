@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.model import Factors
 from torchopt_lab.completion.observed import Observed, pattern_of
@@ -98,7 +99,7 @@ def check_size(row_shape: Sequence[int], col_shape: Sequence[int]) -> None:
     (n_rows, p), (n_cols, q) = row_shape, col_shape
     if p * q > _MAX_PRODUCTS:
         raise InputError(f"The features make {p * q:,} products; the limit is {_MAX_PRODUCTS:,}. Leave some out.")
-    height = min(n_rows, kernel.block_height(max(p, q, 1)))
+    height = min(n_rows, kernel.block_height(max(p, q, 1), HOST))
     size = 16 * (p * q) ** 2 + 8 * n_cols * q**2 + 8 * height * (p**2 + q**2) + 16 * n_rows * p
     checks.check_memory(f"Pairing {n_rows:,} x {p:,} with {n_cols:,} x {q:,} features", size, "Leave some out.")
 
@@ -109,7 +110,7 @@ def product_moments(pattern: Pattern, values: Tensor, row_features: Tensor, col_
     table = kernel.packed_products(col_features).T.contiguous()
     packed, overlaps = table.new_zeros(p * (p + 1) // 2, table.shape[1]), table.new_zeros(p, q)
     total = table.new_zeros(())
-    for rows, entries, block in pattern.blocks(kernel.block_height(max(p, q))):
+    for rows, entries, block in kernel.system_blocks(pattern, max(p, q)):
         own = values[entries].double() / (n_rows * n_cols) ** 0.5
         packed.addmm_(kernel.packed_products(row_features[rows]), block.row_sums(table))
         overlaps.addmm_(row_features[rows].T, block.row_sums(col_features, own))

@@ -34,8 +34,8 @@ class Branching:
         with off_the_clock():
             from torchopt_lab.knapsack import tree
 
-        self.kernels, self.device = tree, problem.rewards.device
-        rewards, scenarios = problem.rewards[0].detach().cpu().double(), problem.scenarios[0].detach().cpu().double()
+        self.kernels = tree
+        rewards, scenarios = problem.rewards[0].detach().double(), problem.scenarios[0].detach().double()
         (count, items), capacity = scenarios.shape, problem.capacity.item()
         price, negligible = problem.penalty.item() / count, negligible_value(rewards).item()
         data = np.array(rewards.numpy()), np.array(scenarios.numpy().T, order="C")
@@ -56,7 +56,7 @@ class Branching:
         # The first cut counts no overload.
         self.tree.cuts[0], self.tree.bounds[0] = np.append(data[0], 0.0), data[0].clip(min=0).sum()
         if warm_start is not None:
-            choice = warm_start.cpu().numpy() > 0.5
+            choice = warm_start.numpy() > 0.5
             value = data[0][choice].sum() - price * (data[1][choice].sum(0) - capacity).clip(min=0).sum()
             if value > 0:
                 self.tree.choice[:], self.tree.values[tree.BEST] = choice, value
@@ -73,11 +73,11 @@ class Branching:
         value = self.tree.values[self.kernels.BEST]
         bound = self.tree.bounds[:waiting].max(initial=self.tree.values.max())
         gap = relative_gap(-value, -bound, self.problem.negligible)
-        return Measure(*torch.from_numpy(np.array([value, gap, bound])).to(self.device))
+        return Measure(*torch.from_numpy(np.array([value, gap, bound])))
 
 
 def branched(problem: Knapsacks, budget: Budget, warm_start: Tensor | None) -> Result[Tensor]:
-    """A batch of one, in float64. The result has no batch dimension."""
+    """A batch of one on the host, in float64. The result has no batch dimension."""
     solver = Branching(problem, budget.tol, warm_start)
     ended = run(solver, budget)
     last = ended.history[-1]
@@ -85,7 +85,7 @@ def branched(problem: Knapsacks, budget: Budget, warm_start: Tensor | None) -> R
         Result,
         budget,
         ended.history,
-        solution=torch.from_numpy(solver.tree.choice).to(solver.device),
+        solution=torch.from_numpy(solver.tree.choice),
         objective=last.objective,
         bound=last.bound,
         gap=last.error,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core.finishing import build_result
 from torchopt_lab.core.loop import Budget, deferred_interrupt
 from torchopt_lab.core.result import Record, Result, Status, status_where
@@ -10,7 +11,7 @@ from torchopt_lab.knapsack.problem import Knapsacks
 from torchopt_lab.linear.problem import negligible_value
 
 _CELLS = 2**20
-"""The loads that are held at once: 8 MB."""
+"""The loads that are held at once on a CPU: 8 MB."""
 _MOST_ITEMS, _MOST_LOADS = 12, 2**20
 """Beyond so many items, or loads of every choice in every scenario, branch and bound is quicker."""
 _FEW_ITEMS, _MANY_LOADS = 6, 2**24
@@ -54,12 +55,13 @@ def _best_choices(problems: Knapsacks, budget: Budget) -> tuple[Tensor, Tensor]:
     batch, items = problems.rewards.shape
     count, device = problems.scenarios.shape[1], problems.rewards.device
     patterns = ((torch.arange(2**items, device=device)[:, None] >> torch.arange(items, device=device)) & 1).double()
-    group = max(_CELLS // (count << items), 1)
+    cells = block_numbers(device, _CELLS)
+    group = max(cells // (count << items), 1)
 
     def penalties(some: Knapsacks) -> Tensor:
         capacity = some.capacity[:, None, None]
         weights = some.scenarios.double().mT.expand(max(len(some.scenarios), len(capacity)), -1, -1)
-        parts = patterns.split(max(_CELLS // count, 1))
+        parts = patterns.split(max(cells // count, 1))
         excess = [(part @ weights).sub_(capacity).clamp_(min=0).mean(2) for part in parts]
         return some.penalty[:, None] * torch.cat(excess, 1)
 

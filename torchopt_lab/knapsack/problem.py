@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, check_batch_memory, flat_batch
 from torchopt_lab.core.errors import InputError
@@ -12,7 +13,7 @@ from torchopt_lab.core.precision import working_dtype
 from torchopt_lab.core.types import TensorLike
 
 _CELLS = 2**22
-"""The loads that a backward pass holds at once: 32 MB."""
+"""The loads that a backward pass holds at once on a CPU: 32 MB."""
 
 
 class Knapsacks(NamedTuple):
@@ -71,7 +72,7 @@ def value_gradients(
     together = (len(scenarios), -1)
     priced = (choices * -penalty.to(dtype)[:, None, None]).reshape(*together, choices.shape[2])
     # In parts, since the load of every choice in every scenario can far outgrow the inputs.
-    length = max(_CELLS // weights.numel(), 1)
+    length = max(block_numbers(weights.device, _CELLS) // weights.numel(), 1)
     for start in range(0, scenarios.shape[1], length):
         loads = choices.reshape_as(priced) @ scenarios[:, start : start + length].to(dtype).mT
         excess = (loads.view(*choices.shape[:2], -1) - capacity.to(dtype)[:, None, None]).clamp_(min=0)

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from torchopt_lab.core.launches import HOST, moved_together
 from torchopt_lab.core.in_turn import solve_in_turn, stack_results
 from torchopt_lab.core.loop import Budget, Limits, Run
 from torchopt_lab.core.precision import solving
@@ -53,15 +54,20 @@ class Settings:
             if auto and is_small(problems):
                 return enumerated(problems, budget)
 
+            device, is_compiled = problems.rewards.device, auto and suits_branching(problems)
+            if is_compiled:
+                problems, warm_start = moved_together((problems, warm_start), HOST)
+
             def solve_item(index: int, share: Budget) -> Result[Tensor]:
                 own, start = problems.part(slice(index, index + 1)), None if warm_start is None else warm_start[index]
-                if auto and suits_branching(own):
+                if is_compiled:
                     return branched(own, share, start)
                 terms = own.capacity.item(), own.penalty.item()
                 oracle = KnapsackOracle(own.rewards[0], Rows(own.scenarios.unbind()), *terms)
                 return prepare(oracle, self.method, share, start).solve()
 
-            return stack_results(solve_in_turn(solve_item, len(problems.rewards), budget), budget)
+            results = solve_in_turn(solve_item, len(problems.rewards), budget)
+            return moved_together(stack_results(results, budget), device)
 
 
 def _as_maximum(record: Record) -> Record:

@@ -92,7 +92,7 @@ def _regressed(values: Tensor, known: Tensor, ridge: Tensor, design: Tensor) -> 
     grams = (columns[:, None] * columns[:, :, None]).flatten(1, 2) @ known.mT
     grams[:, :: rank + 1] += ridge
     systems, rhs = (part.transpose(0, 1).contiguous() for part in (grams, columns @ values.mT))
-    return solve_positive_(systems.view(rank, rank, -1), rhs.flatten(1)).view(rank, batch, count).permute(1, 2, 0)
+    return solve_positive_(systems.view(rank, rank, -1), rhs.flatten(1)).unflatten(1, (batch, count)).permute(1, 2, 0)
 
 
 def _balanced(U: Tensor, V: Tensor) -> Tensor:

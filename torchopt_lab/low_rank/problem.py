@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import is_host
 from torchopt_lab.core.precision import TINY
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient_within
 
@@ -90,7 +91,9 @@ def _definite(blocks: Tensor) -> Tensor:
 
 
 def _by_blocks(blocks: Tensor) -> Callable[[Tensor], Tensor]:
-    """The product with each row's own small matrix, as sums of whole slices, which beat a batch of tiny products."""
+    """The product with each row's own small matrix, on a CPU as sums of slices, which beat many tiny products."""
+    if not is_host(blocks.device):
+        return lambda rows: (blocks @ rows[..., None])[..., 0]
     columns = blocks.movedim(-1, 0).contiguous()
 
     def times(rows: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torchopt_lab.core.indexing import members
 from torchopt_lab.core.precision import TINY
 from torchopt_lab.linalg.cholesky import cholesky_solver
 from torchopt_lab.linalg.conjugate_gradient import conjugate_gradient
-from torchopt_lab.linalg.small_systems import solve_positive_
+from torchopt_lab.linalg.small_systems import solve_by_elimination_
 from torchopt_lab.nnls.matrices import Dense, Sparse
 
 _LEAST_PIVOT = 1e-8
@@ -41,7 +41,7 @@ def _batch_last(gram: Tensor, free: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor
     weight = free.mT.to(rhs.dtype, memory_format=torch.contiguous_format)
     matrices = (weight.unsqueeze(0) * weight.unsqueeze(1)).mul_(gram.permute(1, 2, 0))
     pivots = matrices.diagonal().mT.add_(1 - weight)
-    solution = solve_positive_(matrices, weight * rhs.mT)
+    solution = solve_by_elimination_(matrices, weight * rhs.mT)
     return solution.mT, pivots.amin(0) > _LEAST_PIVOT
 
 

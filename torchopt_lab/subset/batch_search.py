@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import HOST, block_numbers, by_device, moved_together
 from torchopt_lab.core.loop import Budget, off_the_clock
 from torchopt_lab.core.result import Status
 from torchopt_lab.subset import swaps
@@ -77,7 +78,8 @@ def by_swaps(grams: Grams, rules: Rules, budget: Budget, smaller: Choice | None)
     count, width = len(grams.totals), len(rules.free)
     start = rules.forced.expand(count, -1) if smaller is None else smaller.support
     supports, statuses = [], []
-    for first in range(0, count, height := max(_PART_NUMBERS // ((rules.k + 1) * width), 1)):
+    height = max(block_numbers(start.device, _PART_NUMBERS) // ((rules.k + 1) * width), 1)
+    for first in range(0, count, height):
         own, support = grams.take(slice(first, first + height)), start[first : first + height]
         while support.shape[1] < rules.k:
             is_gain, _, joining = _best_moves(own, support, rules, may_swap=False)
@@ -87,8 +89,9 @@ def by_swaps(grams: Grams, rules: Rules, budget: Budget, smaller: Choice | None)
             if not len(active) or budget.remaining == 0:
                 break
             is_gain, leaving, joining = _best_moves(own.take(active), support[active], rules, may_swap=True)
-            active = active[is_gain]
-            support[active, leaving[is_gain]] = joining[is_gain]
+            gaining = is_gain.nonzero()[:, 0]
+            active = active[gaining]
+            support[active, leaving[gaining]] = joining[gaining]
         status = support.new_full((len(support),), int(Status.CONVERGED))
         statuses.append(status.index_fill_(0, active, int(Status.LIMIT)) if budget.remaining == 0 else status)
         supports.append(support.sort(1).values)
@@ -115,9 +118,10 @@ def by_search(grams: Grams, rules: Rules, budget: Budget) -> Choice:
     """Its bounds have not yet given up anything for rounding."""
     count, free = len(grams.totals), rules.free.nonzero()[:, 0]
     supports = math.comb(len(free), rules.k - len(rules.forced))
-    most = _ENUMERATED_ON_HOST if free.device.type == "cpu" else _ENUMERATED_ELSEWHERE
+    most = by_device(free.device, _ENUMERATED_ON_HOST, _ENUMERATED_ELSEWHERE)
     if rules.groups.are_single and count * supports * (rules.k + 1) ** 2 <= most:
         return _by_enumeration(grams, rules, free)
+    grams, rules = moved_together((grams, rules), HOST)
     # Scoring a support takes about a nanosecond, and laying out a node a few for each entry.
     worst = min(supports * rules.groups.members.shape[1] ** 2 + 10 * grams.gram.shape[1] ** 2, _ITEM_WORK)
     height = min(
@@ -125,7 +129,8 @@ def by_search(grams: Grams, rules: Rules, budget: Budget) -> Choice:
     )
     parts = [_compiled(grams.take(slice(first, first + height)), rules, budget) for first in range(0, count, height)]
     support, bound, status = (torch.cat(own) for own in zip(*parts, strict=True))
-    return Choice(support[:, : int((support < len(rules.groups.of_column)).sum(1).max())], bound, status)
+    longest = int((support < len(rules.groups.of_column)).sum(1).max())
+    return moved_together(Choice(support[:, :longest], bound, status), free.device)
 
 
 def _by_enumeration(grams: Grams, rules: Rules, free: Tensor) -> Choice:
@@ -144,22 +149,22 @@ def _compiled(grams: Grams, rules: Rules, budget: Budget) -> tuple[Tensor, Tenso
     with off_the_clock():
         from torchopt_lab.subset import elimination, tree
 
-    groups, count, device = rules.groups, len(grams.totals), grams.gram.device
-    everyone = torch.arange(groups.count, device=device)
+    groups, count = rules.groups, len(grams.totals)
+    everyone = torch.arange(groups.count, device=HOST)
     columns = groups.columns(everyone).expand(count, -1)
     tables = tree.tables_of(
         grams.systems(columns)[:, None], grams.ridge.expand(count, -1).gather(1, columns), rules, everyone
     )
-    roles = (FREE * rules.free.to(torch.int8)).index_fill_(0, rules.forced, CHOSEN).cpu().numpy()
+    roles = (FREE * rules.free.to(torch.int8)).index_fill_(0, rules.forced, CHOSEN).numpy()
     threads, best = min(torch.get_num_threads(), count), elimination.Best.below(math.inf, count, 1, rules.k)
     items = [own.copy() for own in np.array_split(np.arange(count), threads)]
     shares = [elimination.Open(np.tile(roles, (len(own), 1)), np.zeros(len(own)), own) for own in items]
-    work, negligible = _ITEM_WORK if budget.remaining > 0 else _LATE_WORK, NEGLIGIBLE * grams.totals.cpu().numpy()
+    work, negligible = _ITEM_WORK if budget.remaining > 0 else _LATE_WORK, NEGLIGIBLE * grams.totals.numpy()
     left = tree.run(tables, shares, [best] * threads, rules.k + 1, rules.k, budget.tol, negligible, work)
     bound, status = np.minimum(best.closed, best.values[:, 0]), np.full(count, int(Status.CONVERGED))
     np.minimum.at(bound, left.problems, left.bounds)
     status[left.problems] = Status.LIMIT
-    found = torch.from_numpy(best.supports[:, 0]).to(device)
+    found = torch.from_numpy(best.supports[:, 0])
     chosen = found[:, :-1].where(found[:, -1:] >= 0, rules.filled(None))
     support = groups.members[chosen].flatten(1).sort(1).values
-    return support, torch.from_numpy(bound).to(device), torch.from_numpy(status).to(device)
+    return support, torch.from_numpy(bound), torch.from_numpy(status)

@@ -1,6 +1,6 @@
 """Factoring (B, G, m, m) positive definite matrices whose last row and column belong to y.
 
-Many tiny matrices are fastest by vector operations along the batch, and the rest by LAPACK.
+On a CPU, many tiny matrices are fastest by vector operations along the batch, and the rest by LAPACK.
 """
 
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchopt_lab.core.launches import is_host
 from torchopt_lab.linalg.small_systems import invert_positive_, solve_positive_
 
 _LARGEST_TINY = 24
@@ -16,7 +17,7 @@ _LEAST_MANY = 128
 
 
 def _many_and_tiny(matrices: Tensor) -> bool:
-    return matrices.shape[-1] <= _LARGEST_TINY and matrices.shape[1] >= _LEAST_MANY
+    return matrices.shape[-1] <= _LARGEST_TINY and matrices.shape[1] >= _LEAST_MANY and is_host(matrices.device)
 
 
 def _batch_last(matrices: Tensor) -> Tensor:
