@@ -1,7 +1,8 @@
-"""Operations and synchronisations on a pretend CUDA device. At about 10 microseconds a launch, they bound a GPU's speed."""
+"""Operations and synchronisations on a pretend CUDA device. They bound the speed on any GPU."""
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +11,8 @@ from torch import Tensor
 from benchmarks.harness import Bench
 from tests.pretend_cuda import on, pretend_cuda
 from torchopt_lab import modules
-from torchopt_lab.cutting import Domain
 from torchopt_lab.core.loop import watch
+from torchopt_lab.cutting import Domain
 from torchopt_lab.datasets import regressions
 from torchopt_lab.datasets.features import planted_features
 from torchopt_lab.datasets.knapsacks import published_instance
@@ -38,8 +39,7 @@ def counted(work: Callable[..., Any], *inputs: Any) -> Counts:
         device.reset()
         with watch(lambda record: marks.append((record.iteration, device.operations, device.synchronisations))):
             work(*inputs)
-    pairs = zip(marks, marks[1:], strict=False)
-    steps = [Count(new[1] - old[1], new[2] - old[2]) for old, new in pairs if new[0] == old[0] + 1]
+    steps = [Count(new[1] - old[1], new[2] - old[2]) for old, new in pairwise(marks) if new[0] == old[0] + 1]
     return Counts(Count(device.operations, device.synchronisations), steps)
 
 
@@ -57,9 +57,9 @@ def trained(layer: Callable[..., Any], *inputs: Tensor) -> Counts:
     return counted(work, *inputs)
 
 
-def batch_of(count: int, distinct: int | None, *tensors: Tensor) -> list[Tensor]:
-    """With `distinct`, the first so many items over and over, so that a larger batch has no harder item."""
-    return [tensor[torch.arange(count) % (distinct or count)] for tensor in tensors]
+def repeated(count: int, *tensors: Tensor) -> list[Tensor]:
+    """The same items over and over, so that a larger batch has no harder item."""
+    return [tensor[torch.arange(count) % len(tensor)] for tensor in tensors]
 
 
 def completion(method: str, rows: int = 100_000, cols: int = 1000, missing: float = 0.95, sweeps: int = 15) -> Counts:
@@ -83,9 +83,9 @@ def regression() -> Counts:
 
 
 def regressions_batch(count: int, method: str = "tree", k: int = 5, distinct: int | None = None) -> Counts:
-    X = normal(count, 100, 20)
-    y = X[..., :k].sum(2) + normal(count, 100, seed=1)
-    return trained(modules.SparseRegression(k, method=method), *batch_of(count, distinct, X, y))
+    X = normal(distinct or count, 100, 20)
+    y = X[..., :k].sum(2) + normal(len(X), 100, seed=1)
+    return trained(modules.SparseRegression(k, method=method), *repeated(count, X, y))
 
 
 def covertype_svm() -> Counts:
@@ -108,13 +108,13 @@ def knapsacks(count: int, items: int = 20, surrogate: str | None = None) -> Coun
 
 def plain_knapsacks(count: int) -> Counts:
     domain = Domain(integer=20, A_ub=[list(range(3, 23))], b_ub=[100])
-    return trained(modules.LinearProgram(domain, maximize=True, surrogate="perturbed"), normal(count, 20).abs())
+    return trained(modules.Perturbed(modules.LinearProgram(domain, maximize=True)), normal(count, 20).abs())
 
 
 def low_rank(count: int, distinct: int | None = None) -> Counts:
-    X = normal(count, 20, 3) @ normal(count, 3, 15, seed=1)
-    X[normal(count, 20, 15, seed=2) > 0.5] = torch.nan
-    return trained(modules.LowRankCompletion(3, 0.1), *batch_of(count, distinct, X))
+    X = normal(distinct or count, 20, 3) @ normal(distinct or count, 3, 15, seed=1)
+    X[normal(*X.shape, seed=2) > 0.5] = torch.nan
+    return trained(modules.LowRankCompletion(3, 0.1), *repeated(count, X))
 
 
 def cutting_planes() -> Counts:
@@ -123,11 +123,11 @@ def cutting_planes() -> Counts:
     return counted(layer.solve, normal(10_000, 6))
 
 
-def interpretable(rows: int = 10_000, cols: int = 1000, width: int = 100, **options: Any) -> Counts:
-    data, _ = planted_features(rows, cols, width, 5, 0.95)
+def interpretable(rows: int = 10_000, cols: int = 1000, width: int = 100, k: int = 5, **options: Any) -> Counts:
+    data, _ = planted_features(rows, cols, width, k, 0.95)
 
     def work(features: Tensor, observed: Any) -> None:
-        modules.InterpretableCompletion(features, 5, **options).fit(observed)
+        modules.InterpretableCompletion(features, k, **options).fit(observed)
 
     return counted(work, data.features, data.observed())
 
@@ -166,21 +166,29 @@ def report(bench: Bench, count: Callable[[], Counts]) -> None:
 _BATCHES: dict[str, Callable[[int], Counts]] = {
     "sparse regression, {} of 100 x 20, with backward": regressions_batch,
     "sparse regression by swaps, {} of 100 x 20, with backward": partial(regressions_batch, method="swaps"),
-    "knapsack, {} of 20 items, with backward": partial(knapsacks, surrogate="perturbed"),
+    "knapsack, {} of 20 items, with backward": partial(knapsacks, surrogate="interpolation"),
     "LinearProgram's knapsack, {} of 20 items, with backward": plain_knapsacks,
     "LowRankCompletion, {} of 20 x 15, with backward": low_rank,
 }
 _COUNTS: dict[str, Callable[[], Counts]] = {
-    **{f"completion {own}, 100,000 x 1,000, 15 sweeps": partial(completion, own) for own in ("als", "bayes", "implicit")},
+    **{
+        f"completion {own}, 100,000 x 1,000, 15 sweeps": partial(completion, own)
+        for own in ("als", "bayes", "implicit")
+    },
     "completion layer, 256 rows, with backward": completion_layer,
     "sparse regression, 100,000 x 100": regression,
     "SVM, 100,000 x 54": covertype_svm,
     "SVM, 64 of 100 x 20, with backward": svm_batch,
     "knapsack, 2 of 20 items": partial(knapsacks, 2),
     **{title.format(count): partial(own, count) for title, own in _BATCHES.items() for count in (8, 256)},
+    "LowRankCompletion, those 8 repeated to 256, with backward": partial(low_rank, 256, distinct=8),
     "CuttingPlanes, 10,000 rows, a convex constraint": cutting_planes,
-    "interpretable, 10,000 x 1,000": interpretable,
-    "interpretable, 10,000 x 1,000, 10 rounds of cuts": partial(interpretable, ridge=0.1, method="cutplanes", max_iter=10),
+    "interpretable, 10,000 x 1,000, 5 of 100 features": partial(interpretable, ridge=0.1),
+    "interpretable, the same, choosing its ridge": interpretable,
+    "interpretable, 10 of 200 features": partial(interpretable, width=200, k=10, ridge=0.1),
+    "interpretable, the same, by 4 rounds of cuts": partial(
+        interpretable, width=200, k=10, ridge=0.1, method="cutplanes", max_iter=4
+    ),
     "ellipsoid, 100,000 x 20": ellipsoid,
     "MaxCut, 800 vertices, rounded": max_cut,
     "bidder, 100 rounds": bidder,

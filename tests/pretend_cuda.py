@@ -30,6 +30,8 @@ _FREE |= {"resize_", "squeeze_", "unsqueeze_", "t_", "transpose_", "detach_", "i
 _FREE |= {"_nnz", "_coalesced_", "sparse_compressed_tensor", "_sparse_coo_tensor_with_dims_and_tensors"}
 _WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "bincount", "_linalg_check_errors", "_coalesce"}
 _WAITING |= {"_unique2", "unique_dim", "unique_consecutive", "_linalg_eigh", "_linalg_svd", "linalg_lstsq"}
+# Under inference mode, reads arrive by these names.
+_WAITING |= {"item", "is_nonzero"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 

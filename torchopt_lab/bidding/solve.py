@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchopt_lab.core.launches import HOST, by_device, moved_together
 from torchopt_lab.bidding import arithmetic
 from torchopt_lab.bidding.arithmetic import Amount
 from torchopt_lab.bidding.gradient import smooth_auction
@@ -18,6 +17,7 @@ from torchopt_lab.bidding.policy import Accounts
 from torchopt_lab.bidding.problem import Campaigns, second_price
 from torchopt_lab.core.batch import flat_batch
 from torchopt_lab.core.finishing import build_result
+from torchopt_lab.core.launches import HOST, by_device, moved_together
 from torchopt_lab.core.loop import Budget, Measure, run
 from torchopt_lab.core.result import Result, Status, status_where
 

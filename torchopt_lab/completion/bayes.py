@@ -14,13 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.completion import kernel, widths
 from torchopt_lab.completion.model import ColumnModel, design_covariance, offset_covariance
 from torchopt_lab.completion.prior import Prior, PriorFamily, Projection
 from torchopt_lab.completion.problem import SPREAD_STREAM, Fit, Problem
 from torchopt_lab.completion.regression import row_inputs
 from torchopt_lab.completion.spread import estimated_freedom
+from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.core.loop import Budget, Measure
 from torchopt_lab.core.reduce import together
 from torchopt_lab.core.state import checkpointed
@@ -147,7 +147,9 @@ class _Stage:
             pattern.row_counts, problem.row_features, problem.values, problem.reduce, by_count=by_row_count
         )
         self.col_family = PriorFamily(problem.col_counts, problem.features, problem.values)
-        self.used_rows, self.used_cols = (own.used.to(problem.values.dtype) for own in (self.row_family, self.col_family))
+        self.used_rows, self.used_cols = (
+            own.used.to(problem.values.dtype) for own in (self.row_family, self.col_family)
+        )
         self.host_col_counts = problem.col_counts.to(HOST)
         self.squares = pattern.col_sums(problem.values.new_ones(pattern.n_rows, 1), problem.values.square())[:, 0]
 

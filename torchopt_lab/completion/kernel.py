@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import block_numbers, by_device, is_host
 from torchopt_lab.completion.pattern import BLOCK_ROWS, DEVICE_BLOCK_ROWS, Block, Pattern
+from torchopt_lab.core.launches import block_numbers, by_device, is_host
 from torchopt_lab.linalg.small_systems import solve_positive_, triangle, unpack
 
 _VECTOR_WIDTH = 16

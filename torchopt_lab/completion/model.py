@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.gradient import RowFactors, SeparableObjective
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core.autograd import product
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.linalg.small_systems import triangle
 
 _PAIR_NUMBERS = 2**20

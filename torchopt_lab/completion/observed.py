@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core.sparse import is_sparse
 from torchopt_lab.core.types import SciPySparse, TensorLike
 

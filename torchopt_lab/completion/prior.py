@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.completion.regression import FeatureBasis, row_inputs
+from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.core.reduce import Reduce, one_process
 from torchopt_lab.core.state import checkpointed
 

@@ -11,7 +11,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import HOST
 from torchopt_lab.completion.gradient import SeparableObjective
 from torchopt_lab.completion.model import ColumnModel, Factors
 from torchopt_lab.completion.observed import Observed, as_observed, pattern_of
@@ -19,6 +18,7 @@ from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.core.loop import Solver, State
 from torchopt_lab.core.precision import full_precision, solving, working_dtype
 from torchopt_lab.core.reduce import Reduce, one_process

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import moved_together
 from torchopt_lab.completion import kernel, sphere
 from torchopt_lab.completion.als import AlternatingLeastSquares
 from torchopt_lab.completion.bayes import VariationalBayes
@@ -21,6 +20,7 @@ from torchopt_lab.completion.rows import FoldedRows
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result
+from torchopt_lab.core.launches import moved_together
 from torchopt_lab.core.loop import Budget, Limits, Run
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.prepared import Prepared

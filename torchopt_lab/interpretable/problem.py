@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import randomness
+from torchopt_lab.core.launches import block_numbers, is_host
 from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.reduce import Reduce
 from torchopt_lab.linalg.small_systems import triangle
@@ -34,6 +34,8 @@ class ObservedGram:
         self.pattern, self.values, self.features, self.n_regressions = pattern, values, features, pattern.n_rows
 
     def block(self, index: Tensor) -> Tensor:
+        if len(index) == 1:
+            return self.held(index[0]).gram.permute(2, 0, 1)[None]
         columns, places = index.unique(return_inverse=True)
         return self.held(columns).block(places)
 
@@ -49,12 +51,20 @@ class ObservedGram:
 
     def rows(self, index: Tensor) -> Tensor:
         """The last of `index` is y."""
-        rows = [self.pattern.row_sums(self.features * self.features[:, column, None]) for column in index[:-1].unbind()]
-        gram = torch.stack([*rows, self.pattern.row_sums(self.features, self.values)], 1)
+        # A CPU sums one column's products at a time, since that table stays in its cache.
+        step = max(block_numbers(index.device, 0) // self.features.numel(), 1)
+        chosen, width = self.features[:, index[:-1], None], self.features.shape[1]
+        tables = (self.features[:, None] * chosen[:, first : first + step] for first in range(0, len(index) - 1, step))
+        rows = [self.pattern.row_sums(table.flatten(1)).unflatten(1, (-1, width)) for table in tables]
+        gram = torch.cat([*rows, self.pattern.row_sums(self.features, self.values)[:, None]], 1)
         gram[:, :-1, -1], gram[:, -1, -1] = gram[:, -1, index[:-1]], self._squares
         return gram
 
     def diagonal(self) -> Tensor:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
         diagonal = self.pattern.row_sums(self.features.square())
         diagonal[:, -1] = self._squares
         return diagonal
@@ -114,8 +124,16 @@ class RatedRows:
         # In powers of two, since the pattern keeps each cutting that it has made.
         fitting = block_numbers(self.pattern.device, _PART_NUMBERS) // numbers
         height = 2 ** (min(max(fitting, _LEAST_HEIGHT), self.pattern.block_rows).bit_length() - 1)
+        if self.pattern.n_rows <= height and self.pattern.in_memory and not is_host(self.pattern.device):
+            yield self._whole
+            return
         for _, entries, block in self.pattern.blocks(height):
             yield ObservedGram(block, self.values[entries].double() * self.unit, self._padded)
+
+    @cached_property
+    def _whole(self) -> ObservedGram:
+        """Kept on a device, where the sums that it remembers would be launched again in every round."""
+        return ObservedGram(self.pattern, self.values.double() * self.unit, self._padded)
 
     @cached_property
     def _held(self) -> list[GramBatch] | None:
@@ -125,22 +143,27 @@ class RatedRows:
             return None
         return [part.held(torch.arange(size, device=self.pattern.device)) for part in self.on_demand(size**2 // 2)]
 
-    def problem(self, ridge: float, sample: Problem | None = None) -> Problem:
-        pieces = self.values.split(_PART_NUMBERS)
+    @cached_property
+    def _sizes(self) -> tuple[float, int, Tensor]:
+        """The values' sum of squares, a bound on a row's entries, and the least ridge that each feature resolves."""
+        pieces = self.values.split(block_numbers(self.pattern.device, _PART_NUMBERS))
         total = self.reduce(sum((piece.double().square().sum() for piece in pieces), self.features.new_zeros(())))
         # A sum over the processes, which is no less than the longest row of any.
         longest = self.reduce(torch.nn.functional.pad(self.pattern.row_counts, (0, 1)).max())
         squares = self.features.square()
-        least = LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
+        return total.item(), int(longest), LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
+
+    def problem(self, ridge: float, sample: Problem | None = None) -> Problem:
+        total, longest, least = self._sizes
         allowance = float((ridge < _RESOLVED_RIDGE * least).any())
         held = self._held
         batches = self.on_demand if held is None else lambda _: held
         return Problem(
             batches,
             least.clamp(min=ridge),
-            total.item() * self.unit**2,
+            total * self.unit**2,
             self.counts[0],
-            int(longest),
+            longest,
             allowance,
             sample,
             self.reduce,

@@ -9,6 +9,7 @@ from torchopt_lab.core.loop import Budget
 from torchopt_lab.interpretable.problem import RatedRows
 from torchopt_lab.subset import swaps
 from torchopt_lab.subset.factor import coefficients
+from torchopt_lab.subset.problem import Problem
 from torchopt_lab.subset.rules import Rules
 
 _HELD_BACK = 0.15
@@ -33,8 +34,9 @@ def choose_ridge(rows: RatedRows, rules: Rules, seed: int, budget: Budget) -> fl
         return typical
     least, support, worse = math.inf, rules.forced, 0
     for _ in range(_STEPS):
-        support = swaps.improve(train.problem(ridge), rules, support)
-        error = _error(train, held, support, ridge)
+        problem = train.problem(ridge)
+        support = swaps.improve(problem, rules, support)
+        error = _error(train, held, support, problem)
         if error < least * (1 - _LEAST_GAIN):
             best, least, worse = ridge, error, 0
         elif error > least or ridge < typical:
@@ -45,8 +47,8 @@ def choose_ridge(rows: RatedRows, rules: Rules, seed: int, budget: Budget) -> fl
     return best
 
 
-def _error(train: RatedRows, held: RatedRows, support: Tensor, ridge: float) -> float:
-    problem, total = train.problem(ridge), train.features.new_zeros(())
+def _error(train: RatedRows, held: RatedRows, support: Tensor, problem: Problem) -> float:
+    total = train.features.new_zeros(())
     index = problem.with_target(support)[None]
     for fitted, scored in zip(train.on_demand(index.numel() ** 2), held.on_demand(index.numel() ** 2), strict=True):
         weights = torch.nn.functional.pad(coefficients(problem.system(fitted, index))[0], (0, 1), value=-1.0)

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import HOST
 from torchopt_lab.completion import kernel
 from torchopt_lab.completion.model import Factors
 from torchopt_lab.completion.observed import Observed, pattern_of
@@ -18,6 +17,7 @@ from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.core.loop import Budget, Run
 from torchopt_lab.core.precision import solving, working_dtype
 from torchopt_lab.core.prepared import Prepared

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core.finishing import build_result
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core.loop import Budget, deferred_interrupt
 from torchopt_lab.core.result import Record, Result, Status, status_where
 from torchopt_lab.knapsack.problem import Knapsacks

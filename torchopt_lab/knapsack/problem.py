@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, check_batch_memory, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.launches import block_numbers
 from torchopt_lab.core.precision import working_dtype
 from torchopt_lab.core.types import TensorLike
 

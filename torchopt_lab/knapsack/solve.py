@@ -5,8 +5,8 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchopt_lab.core.launches import HOST, moved_together
 from torchopt_lab.core.in_turn import solve_in_turn, stack_results
+from torchopt_lab.core.launches import HOST, moved_together
 from torchopt_lab.core.loop import Budget, Limits, Run
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.prepared import Prepared

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchopt_lab.core import checks
 from torchopt_lab.core.batch import batch_shape, flat_batch
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.launches import HOST, moved_together
 from torchopt_lab.core.sparse import csr, is_sparse, times
 from torchopt_lab.core.types import MatrixLike, TensorLike
 from torchopt_lab.linalg.symmetry import symmetric_part, symmetric_values
@@ -70,6 +71,7 @@ class Costs:
 
     def __init__(self, inputs: Inputs) -> None:
         values, self.order, self._pattern = inputs.values.detach(), inputs.order, inputs.pattern
+        self._inputs = inputs
         self.entries: tuple[Tensor, Tensor, Tensor] | None = None
         """The rows, columns and values of a sparse D."""
         if inputs.pattern is None:
@@ -87,6 +89,10 @@ class Costs:
         self.isolated = self.radii == 0
         self.metric = self.radii.masked_fill(self.isolated, 1.0)
         """The sums of |D| by row, which make every vertex count alike, but 1 where there is nothing to sum."""
+
+    def on_host(self) -> "Costs":
+        values, pattern = moved_together((self._inputs.values.detach(), self._pattern), HOST)
+        return Costs(self._inputs._replace(values=values, pattern=pattern))
 
     def times(self, V: Tensor) -> Tensor:
         if self.entries is None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchopt_lab.core import randomness
+from torchopt_lab.core.launches import HOST, is_host, moved_together
 from torchopt_lab.core.loop import Budget
 from torchopt_lab.core.sparse import csr, times
 from torchopt_lab.maxcut.problem import CHUNK, Costs
@@ -15,6 +16,8 @@ _HOTTEST, _COLDEST = 0.35, 0.03
 """Temperatures, relative to the mean local field of a vertex after rounding."""
 _ANNEALED = 16
 """Only so many of the best hyperplanes are annealed."""
+_MOST_ON_HOST = 2**17
+"""With up to so many entries and vertices, the host ends a sweep before a GPU has launched its hundred operations."""
 
 
 class Cut(NamedTuple):
@@ -59,6 +62,9 @@ class _Sweeper:
 
 
 def round_factor(costs: Costs, V: Tensor, trials: int, sweeps: int, seed: int, budget: Budget) -> Cut:
+    entries = costs.matrix.numel() if costs.entries is None else len(costs.entries[2])
+    if not is_host(V.device) and entries + costs.order <= _MOST_ON_HOST:
+        return moved_together(round_factor(costs.on_host(), V.to(HOST), trials, sweeps, seed, budget), V.device)
     sweeper, generator = _Sweeper(costs), randomness.stream(seed, 3)
     best, at_once = V[..., :0], max(CHUNK // costs.radii.numel(), _ANNEALED)
     for start in range(0, trials, at_once):
