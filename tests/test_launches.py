@@ -60,7 +60,7 @@ def test_interpretable_completion():
         pytest.param(partial(launches.knapsacks, items=14, surrogate="interpolation"), 32, (65, 12), id="branching"),
         pytest.param(partial(launches.knapsacks, items=8, surrogate="interpolation"), 128, (150, 12), id="enumeration"),
         pytest.param(launches.plain_knapsacks, 256, (330, 10), id="LinearProgram"),
-        pytest.param(partial(launches.low_rank, distinct=8), 32, (4000, 90), id="LowRankCompletion"),
+        pytest.param(partial(launches.low_rank, distinct=4), 256, (4000, 90), id="LowRankCompletion"),
     ],
 )
 def test_a_larger_batch_takes_no_more(count, large, ceiling):

@@ -298,7 +298,7 @@ class VariationalBayes:
         """The columns' new posteriors, and a summary on the host."""
         rows, used = stage.sweep_rows(state), stage.used_cols
         precision, weights = state.col_prior.precision.to(used.dtype), state.noise.reciprocal()[:, None]
-        rhs = (rows.rhs * weights).addmm_(stage.col_family.means(state.col_prior), precision)
+        rhs = rows.rhs * weights + stage.col_family.means(state.col_prior) @ precision
         own = _posterior(rows.grams * weights, rhs, precision)
         covariance, means = unpack((own.covariance @ used).double(), len(precision)), own.means * used[:, None]
         log_det = (own.log_det_precision * used).sum(dtype=torch.float64)
