@@ -43,7 +43,7 @@ def check(model, result, matrix, optimum, *, finished):
 @given(SEEDS, KINDS, st.sampled_from([3, 12, 140]), st.integers(0, 7), RIDGES, st.sampled_from([None, None, 1]))
 def test_the_tree_agrees_with_enumeration(handicap, monkeypatch, held, seed, kind, n_rows, k, ridge, max_iter):  # noqa: F811
     monkeypatch.setattr(rated_rows, "_WIDEST_HELD", 80 * held)
-    monkeypatch.setattr(rated_rows, "_GREATEST_HEIGHT", 64 if seed % 2 else 8192)
+    monkeypatch.setattr("torchopt_lab.completion.pattern.BLOCK_ROWS", 64 if seed % 2 else 8192)
     if handicap == "no relaxation":
         monkeypatch.setattr("torchopt_lab.subset.perspective._STRONG_WORK", 0)
     matrix, features = problem(seed, kind, n_rows, 6)

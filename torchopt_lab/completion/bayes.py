@@ -245,8 +245,8 @@ class VariationalBayes:
             turn = _alignment(summary.row_moment / problem.totals.used_rows, summary.col_moment)
             for_rows = torch.linalg.inv_ex(turn).inverse.T
             row_prior, col_prior = row_prior.transformed(for_rows, turn), col_prior.transformed(turn, for_rows)
-        learnt = row_prior, col_prior, noise, loss, turn
-        row_prior, col_prior, noise, loss, turn = moved_together(learnt, own.means.device)
+        if not is_host(device := own.means.device):
+            row_prior, col_prior, noise, loss, turn = moved_together((row_prior, col_prior, noise, loss, turn), device)
         means, covariance = (own.means, own.covariance) if turn is None else _turned(own, turn.to(dtype))
         unfinished, sweeps = torch.full_like(error, math.inf, device=problem.verdict_device), state.sweeps + 1
         new = replace(
@@ -313,7 +313,7 @@ class VariationalBayes:
             state.noise,
             state.loss,
         )
-        return own, moved_together(summary, HOST)
+        return own, summary if is_host(used.device) else moved_together(summary, HOST)
 
     def _noise_freedom(self, state: BayesState) -> Tensor:
         problem, model = self.full.problem, _normalised_model(state)

@@ -20,7 +20,7 @@ from torchopt_lab.completion.rows import FoldedRows
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
 from torchopt_lab.core.finishing import build_result
-from torchopt_lab.core.launches import moved_together
+from torchopt_lab.core.launches import is_host, moved_together
 from torchopt_lab.core.loop import Budget, Limits, Run
 from torchopt_lab.core.precision import solving
 from torchopt_lab.core.prepared import Prepared
@@ -232,7 +232,8 @@ def prepare(
             parameters = fitted_parameters(fit, problem.features)
             solution, objective = _evaluate(problem, fit, _folded_blocks(problem, method, parameters, penalty))
             keep(parameters)
-            history, finished = moved_together((run.history, run.finished), device)
+            ending = run.history, run.finished
+            history, finished = ending if is_host(device) else moved_together(ending, device)
             return build_result(
                 CompletionResult,
                 budget,
