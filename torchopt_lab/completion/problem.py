@@ -18,6 +18,7 @@ from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import checks, randomness
 from torchopt_lab.core.autograd import product
 from torchopt_lab.core.errors import InputError
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.core.loop import Solver, State
 from torchopt_lab.core.precision import full_precision, solving, working_dtype
 from torchopt_lab.core.reduce import Reduce, one_process
@@ -85,6 +86,12 @@ class Problem:
     def cells(self) -> int:
         """The nm that divides every objective."""
         return self.totals.rows * self.pattern.n_cols
+
+    @property
+    def verdict_device(self) -> torch.device:
+        """Where to keep an error that the host already knows. The loop reads it there without a wait, but it can
+        sum only a device's tensors over processes."""
+        return HOST if self.reduce is one_process else self.pattern.device
 
     @cached_property
     def mean_and_spread(self) -> tuple[float, float]:

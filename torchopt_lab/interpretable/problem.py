@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchopt_lab.completion.pattern import Pattern
 from torchopt_lab.core import randomness
+from torchopt_lab.core.launches import block_numbers, is_host
 from torchopt_lab.core.processes import ALONE, Processes
 from torchopt_lab.core.reduce import Reduce
 from torchopt_lab.linalg.small_systems import triangle
@@ -18,8 +19,8 @@ _PART_NUMBERS, _TABLE_NUMBERS = 2**20, 2**22
 """Bound the memory of one block of rows' Gram entries (8 MB), and of one table of feature products (32 MB)."""
 _HELD_NUMBERS, _WIDEST_HELD = 3 * 10**7, 80
 """Every row's Gram matrix is kept up to 240 MB in all. With more features a search reads too little of each."""
-_LEAST_HEIGHT, _GREATEST_HEIGHT = 16, 8192
-"""Of a block of rows. Lower blocks mean many small calls, and higher ones large temporaries."""
+_LEAST_HEIGHT = 16
+"""Of a block of rows. Lower blocks mean many small calls."""
 _RESOLVED_RIDGE = 100
 """A ridge under this many times the least that rounding resolves leaves the bounds in allowance."""
 _WORTH_SAMPLING = 5
@@ -33,6 +34,8 @@ class ObservedGram:
         self.pattern, self.values, self.features, self.n_regressions = pattern, values, features, pattern.n_rows
 
     def block(self, index: Tensor) -> Tensor:
+        if len(index) == 1:
+            return self.held(index[0]).gram.permute(2, 0, 1)[None]
         columns, places = index.unique(return_inverse=True)
         return self.held(columns).block(places)
 
@@ -48,12 +51,20 @@ class ObservedGram:
 
     def rows(self, index: Tensor) -> Tensor:
         """The last of `index` is y."""
-        rows = [self.pattern.row_sums(self.features * self.features[:, column, None]) for column in index[:-1].unbind()]
-        gram = torch.stack([*rows, self.pattern.row_sums(self.features, self.values)], 1)
+        # A CPU sums one column's products at a time, since that table stays in its cache.
+        step = max(block_numbers(index.device, 0) // self.features.numel(), 1)
+        chosen, width = self.features[:, index[:-1], None], self.features.shape[1]
+        tables = (self.features[:, None] * chosen[:, first : first + step] for first in range(0, len(index) - 1, step))
+        rows = [self.pattern.row_sums(table.flatten(1)).unflatten(1, (-1, width)) for table in tables]
+        gram = torch.cat([*rows, self.pattern.row_sums(self.features, self.values)[:, None]], 1)
         gram[:, :-1, -1], gram[:, -1, -1] = gram[:, -1, index[:-1]], self._squares
         return gram
 
     def diagonal(self) -> Tensor:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
         diagonal = self.pattern.row_sums(self.features.square())
         diagonal[:, -1] = self._squares
         return diagonal
@@ -71,7 +82,7 @@ class ObservedGram:
     def _sums(self, first: Tensor, second: Tensor) -> Tensor:
         if not len(first):
             return self.values.new_zeros(self.n_regressions, 0)
-        step = max(_TABLE_NUMBERS // len(self.features), 1)
+        step = max(block_numbers(first.device, _TABLE_NUMBERS) // len(self.features), 1)
         pairs = zip(first.split(step), second.split(step), strict=True)
         return torch.cat([self.pattern.row_sums(self.features[:, a] * self.features[:, b]) for a, b in pairs], 1)
 
@@ -111,9 +122,18 @@ class RatedRows:
 
     def on_demand(self, numbers: int) -> Iterator[ObservedGram]:
         # In powers of two, since the pattern keeps each cutting that it has made.
-        height = 2 ** (min(max(_PART_NUMBERS // numbers, _LEAST_HEIGHT), _GREATEST_HEIGHT).bit_length() - 1)
+        fitting = block_numbers(self.pattern.device, _PART_NUMBERS) // numbers
+        height = 2 ** (min(max(fitting, _LEAST_HEIGHT), self.pattern.block_rows).bit_length() - 1)
+        if self.pattern.n_rows <= height and self.pattern.in_memory and not is_host(self.pattern.device):
+            yield self._whole
+            return
         for _, entries, block in self.pattern.blocks(height):
             yield ObservedGram(block, self.values[entries].double() * self.unit, self._padded)
+
+    @cached_property
+    def _whole(self) -> ObservedGram:
+        """Kept on a device, where the sums that it remembers would be launched again in every round."""
+        return ObservedGram(self.pattern, self.values.double() * self.unit, self._padded)
 
     @cached_property
     def _held(self) -> list[GramBatch] | None:
@@ -123,22 +143,27 @@ class RatedRows:
             return None
         return [part.held(torch.arange(size, device=self.pattern.device)) for part in self.on_demand(size**2 // 2)]
 
-    def problem(self, ridge: float, sample: Problem | None = None) -> Problem:
-        pieces = self.values.split(_PART_NUMBERS)
+    @cached_property
+    def _sizes(self) -> tuple[float, int, Tensor]:
+        """The values' sum of squares, a bound on a row's entries, and the least ridge that each feature resolves."""
+        pieces = self.values.split(block_numbers(self.pattern.device, _PART_NUMBERS))
         total = self.reduce(sum((piece.double().square().sum() for piece in pieces), self.features.new_zeros(())))
         # A sum over the processes, which is no less than the longest row of any.
         longest = self.reduce(torch.nn.functional.pad(self.pattern.row_counts, (0, 1)).max())
         squares = self.features.square()
-        least = LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
+        return total.item(), int(longest), LEAST_RIDGE * torch.minimum(squares.sum(0), longest * squares.amax(0))
+
+    def problem(self, ridge: float, sample: Problem | None = None) -> Problem:
+        total, longest, least = self._sizes
         allowance = float((ridge < _RESOLVED_RIDGE * least).any())
         held = self._held
         batches = self.on_demand if held is None else lambda _: held
         return Problem(
             batches,
             least.clamp(min=ridge),
-            total.item() * self.unit**2,
+            total * self.unit**2,
             self.counts[0],
-            int(longest),
+            longest,
             allowance,
             sample,
             self.reduce,
@@ -147,7 +172,7 @@ class RatedRows:
     def objective(self, weights: Tensor, chosen: Tensor, ridge: float) -> Tensor:
         """Of `weights` on the `chosen` features, from the residuals: Gram matrices lose the digits of a close fit."""
         total = ridge * weights.square().sum()
-        for rows, entries, block in self.pattern.blocks(_GREATEST_HEIGHT):
+        for rows, entries, block in self.pattern.blocks(self.pattern.block_rows):
             values = self.values[entries].double()
             total += (block.products(weights[rows], chosen, values) if chosen.shape[1] else values).square().sum()
         return self.reduce(total) * self.unit**2
