@@ -17,9 +17,6 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# The problems are small, and the tests already run in several processes.
-torch.set_num_threads(1)
-
 
 def pytest_addoption(parser):
     parser.addoption("--seeds", type=int, default=12, help="how many problems each test of certificates draws")
@@ -31,6 +28,12 @@ def data():
     if not folder.is_dir():
         pytest.skip("TORCHOPT_LAB_DATA does not name the folder of real data")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """The problems are small, and the tests already run in several processes."""
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,8 @@ from contextvars import ContextVar
 
 import torch
 
-HOST = torch.device("cpu")
+from torchopt_lab.core.launches import HOST
+
 _working_device: ContextVar[torch.device] = ContextVar("working_device", default=HOST)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchopt_lab.core import checks
 from torchopt_lab.core.errors import InputError
-from torchopt_lab.core.memory import HOST
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.core.types import TensorLike
 from torchopt_lab.cutting.constants import require_constant
 from torchopt_lab.cutting.region import FEASIBILITY, Linear, Region

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from torchopt_lab.core import checks
-from torchopt_lab.core.memory import HOST
+from torchopt_lab.core.launches import HOST
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

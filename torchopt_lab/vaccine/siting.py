@@ -3,8 +3,8 @@
 import numpy as np
 
 from torchopt_lab.core.checks import check_memory
+from torchopt_lab.core.launches import HOST
 from torchopt_lab.core.loop import Budget
-from torchopt_lab.core.memory import HOST
 from torchopt_lab.vaccine.medians import Medians, medians
 from torchopt_lab.vaccine.places import Places, kilometres
 
