@@ -97,8 +97,8 @@ def vaccines(noise: Tensor) -> Tensor:
 
 
 JOBS = {
-    "completion, bayes": Job(lambda n: entries(planted(n, 200, 5, 0.9)), completion),
-    "completion, als": Job(lambda n: entries(planted(n, 200, 5, 0.9)), partial(completion, method="als")),
+    "completion, bayes": Job(lambda n: entries(planted(n, 200, 5, 0.9, noise=0.1)), completion),
+    "completion, als": Job(lambda n: entries(planted(n, 200, 5, 0.9, noise=0.1)), partial(completion, method="als")),
     "interpretable completion": Job(lambda n: entries(planted_features(n, 200, 30, 5, 0.9)[0]), interpretable),
     "a batch of completions": Job(
         lambda n: ((normal(n // 500, 30, 3) @ normal(3, 20)).masked_fill(normal(30, 20) > 0.5, torch.nan),),

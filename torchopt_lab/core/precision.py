@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,8 +55,15 @@ def _reduced_settings() -> list[Callable[[], None]]:
         overall = torch.get_float32_matmul_precision()
     if overall == "highest" and all(setting in ("none", "ieee") for _, setting in by_backend):
         return []
-    each = [partial(setattr, own, "fp32_precision", setting) for own, setting in by_backend]
+    each = [partial(_restore_backend, own, setting) for own, setting in by_backend]
     return [partial(torch.set_float32_matmul_precision, overall), *each]
+
+
+def _restore_backend(backend: Any, setting: str) -> None:
+    """A setting that was inherited from torch's general one must go on following it."""
+    backend.fp32_precision = "none"
+    if backend.fp32_precision != setting:
+        backend.fp32_precision = setting
 
 
 _HAS_BACKEND_SETTINGS = hasattr(torch.backends, "fp32_precision")

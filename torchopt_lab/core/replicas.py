@@ -18,20 +18,15 @@ def on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> No
     if buffers := dict(_layers_buffers(child)):
         # The wrapper is about to copy the first process's parameters, and half of a fit would be no model at all.
         parent.parameters_to_ignore.update(path for path, follows in buffers.items() if not follows)
-        parent.register_forward_pre_hook(_Exempting(set(buffers)))
+        wrapper: Any = parent
 
-
-class _Exempting:
-    """A class, so that the wrapper can still be pickled."""
-
-    def __init__(self, paths: set[str]) -> None:
-        self.paths = paths
-
-    def __call__(self, wrapper: Any, _: object) -> None:
-        if not self.paths <= wrapper.parameters_to_ignore:
-            wrapper.parameters_to_ignore.update(self.paths)
-            # It has listed its buffers already, and would fail on finding that none is left to send.
+        def list_buffers() -> None:
+            """Stands in once for the method that lists the buffers to send, which runs after that copy."""
+            del wrapper._assign_modules_buffers
+            wrapper.parameters_to_ignore.update(buffers)
             wrapper._assign_modules_buffers()
+
+        wrapper._assign_modules_buffers = list_buffers
 
 
 def _layers_buffers(model: nn.Module) -> Iterator[tuple[str, bool]]:
