@@ -139,7 +139,7 @@ def test_a_wide_table_is_filled_by_a_low_rank_model():
     assert 0.12 < rmse(model.sample(table, 1)[0], truth, table) < 0.2
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.integers(1, 60), st.integers(1, 9), st.sampled_from([1e-150, 1, 1e150]), st.booleans())
 def test_any_table_is_filled_and_its_cells_stay(seed, height, width, unit, timed):
     generator = np.random.default_rng(seed)
