@@ -20,13 +20,14 @@ def on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> No
         parent.parameters_to_ignore.update(path for path, follows in buffers.items() if not follows)
         wrapper: Any = parent
 
-        def list_buffers() -> None:
-            """Stands in once for the method that lists the buffers to send, which runs after that copy."""
-            del wrapper._assign_modules_buffers
+        def after_the_copy(*arguments: Any, **options: Any) -> None:
+            """Stands in once for the constructor's next step. The buffers to send are listed already, so again."""
+            del wrapper._ddp_init_helper
             wrapper.parameters_to_ignore.update(buffers)
             wrapper._assign_modules_buffers()
+            wrapper._ddp_init_helper(*arguments, **options)
 
-        wrapper._assign_modules_buffers = list_buffers
+        wrapper._ddp_init_helper = after_the_copy
 
 
 def _layers_buffers(model: nn.Module) -> Iterator[tuple[str, bool]]:
